@@ -1,7 +1,7 @@
 """The server's whole state, and the order of the stages.
 
-survey → describe → discover ─ paper → calibrate ──────────────────────────────┬→ select
-                             └ auto → refine → screen → contest → score → polish ┘
+survey → describe → discover ┬ paper → calibrate ─────────────────────────────────────────┬→ select
+                             └ auto → refine → screen → contest → score → temper → polish ┘
 """
 
 import math
@@ -16,6 +16,7 @@ from fedmix.core.background import vague
 from fedmix.core.climb import MIN_VARIANCE, Climb
 from fedmix.core.fitted import Fitted
 from fedmix.core.mixture import Mixture
+from fedmix.core.tempering import TEMPERS, Temper
 from fedmix.core.whitening import Whitening
 from fedmix.errors import require
 from fedmix.stages import starts
@@ -24,7 +25,7 @@ from fedmix.stages.deliver import Delivering
 from fedmix.stages.describe import Describing, Surveying, agree
 from fedmix.stages.design import Design
 from fedmix.stages.discover import Discovering
-from fedmix.stages.protocol import Known, Question
+from fedmix.stages.protocol import Known
 from fedmix.stages.refine import Refining
 from fedmix.stages.score import Scoring
 from fedmix.stages.screen import Screening
@@ -34,7 +35,7 @@ AUTO_STEPS = 1
 CALIBRATION_STEPS = 6
 CONTEST_STEPS = 8
 POLISH_STEPS = 40
-CHOICE_STAGES = 4  # screen, contest, score and polish
+CHOICE_STAGES = 4  # screen, contest, score and polish; temper is skipped if exchanges are short
 
 AnyStage = Annotated[
     Surveying | Describing | Discovering | Refining | Screening | Climbing | Scoring | Delivering,
@@ -48,9 +49,8 @@ class State:
     stage: AnyStage = field(default_factory=Surveying)
     rounds: int = 0
     plain: Refining | None = None  # set aside while the rivals are tried
-
-    def ask(self) -> Question[Any]:
-        return self.stage.ask(self.known)
+    polishing: Climbing | None = None  # set aside while the tempers are tried
+    temper: Temper = TEMPERS[0]
 
     def advance(self, answer: Any) -> tuple["State", float | None]:
         """The next state, and the log-likelihood per row if the answer shows it."""
@@ -96,15 +96,19 @@ def _next(state: State) -> State:
         case Climbing(name="contest") if state.plain is not None:
             cap = holdout.error_cap(state.plain.mixture)
             return replace(state, stage=Scoring(stage.rivals, stage.directions, stage.folds, cap))
+        case Scoring(name="temper", winner=int(winner)) if state.polishing is not None:
+            return replace(state, stage=state.polishing, polishing=None, temper=TEMPERS[winner])
         case Scoring(winner=int(winner)) if stage.rivals[0][winner].deviates:
-            climbs = ((Climb.start(stage.rivals[0][winner]),),)
-            limit = min(POLISH_STEPS, state.left)
-            return replace(state, stage=Climbing("polish", climbs, stage.directions, limit))
+            return _polish(state, stage, stage.rivals[0][winner])
         case Scoring():
             return _keep_plain(state)
+        case Climbing(name="polish"):
+            tempered = state.temper.apply(
+                stage.rivals[0][0], known.frame.columns @ stage.directions
+            )
+            return _deliver(state, tempered, stage.converged, stage.directions)
         case Climbing():
-            converged = stage.converged or stage.name == "calibrate"
-            return _deliver(state, stage.rivals[0][0], converged, stage.directions)
+            return _deliver(state, stage.rivals[0][0], converged=True)
     raise AssertionError(f"no stage follows {stage.name}")
 
 
@@ -162,6 +166,13 @@ def _calibrate(state: State, stage: Discovering) -> State:
 def _refine(state: State, mixture: Mixture) -> State:
     kept = max(state.left * 2 // 5, CHOICE_STAGES) if _may_deviate(state) else 0
     return replace(state, stage=Refining.start(mixture, state.known, state.left - kept))
+
+
+def _polish(state: State, scoring: Scoring, winner: Mixture) -> State:
+    polishing = Climbing("polish", ((Climb.start(winner),),), scoring.directions, POLISH_STEPS)
+    if state.left <= CHOICE_STAGES:
+        return replace(state, stage=polishing)
+    return replace(state, stage=scoring.tempers(state.known), polishing=polishing)
 
 
 def _keep_plain(state: State) -> State:

@@ -1,4 +1,4 @@
-"""Score the contest's rivals on the clients that their fold held out, and name the winner."""
+"""Score rivals on the clients that their fold held out, and name the winner."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,6 +9,7 @@ from torch import Tensor
 from fedmix.core import holdout
 from fedmix.core.block import Block
 from fedmix.core.mixture import Mixture
+from fedmix.core.tempering import TEMPERS
 from fedmix.stages.climbing import Folds, check_rivals
 from fedmix.stages.protocol import Holding, Known, Question, Stage, total
 
@@ -57,20 +58,38 @@ class Scoring(Stage[Scores]):
     folds: Folds
     cap: float
     winner: int | None = None
-    name: Literal["score"] = "score"
+    name: Literal["score", "temper"] = "score"
 
     def ask(self, known: Known) -> AskScores:
         return AskScores(self.rivals, self.directions, self.folds, self.cap)
 
     def advance(self, answer: Scores, known: Known) -> "Scoring":
-        # Two standard errors, not one, to unseat the mixed model, which meets the most challengers,
-        # and for the plain list to unseat any: it was found on all clients, held-out ones too.
-        mixed = torch.tensor([rival.deviates and len(rival) == 1 for rival in self.rivals[0]])
-        plain = torch.tensor([not rival.deviates for rival in self.rivals[0]])
-        margins = 1.0 + (mixed[:, None] | plain)
-        winner = holdout.choose(answer.errors, answer.products, float(answer.clients), margins)
+        clients = float(answer.clients)
+        winner = holdout.choose(answer.errors, answer.products, clients, self._margins)
         return replace(self, winner=winner)
 
     @property
     def done(self) -> bool:
         return self.winner is not None
+
+    def tempers(self, known: Known) -> "Scoring":
+        """A second heat, between the tempered forms of this one's winner."""
+        assert self.winner is not None
+        columns = known.frame.columns @ self.directions
+        forms = tuple(
+            tuple(temper.apply(fold[self.winner], columns) for temper in TEMPERS)
+            for fold in self.rivals
+        )
+        return replace(self, rivals=forms, winner=None, name="temper")
+
+    @property
+    def _margins(self) -> Tensor:
+        """(R, R) the standard errors by which a column's rival must beat a row's."""
+        rivals = self.rivals[0]
+        if self.name == "temper":  # once the default is beaten, the least error wins
+            return torch.eye(len(rivals), 1).expand(-1, len(rivals))
+        # Two, not one, to unseat the mixed model, which meets the most challengers, and for the
+        # plain list to unseat any: it was found on all clients, held-out ones too.
+        mixed = torch.tensor([rival.deviates and len(rival) == 1 for rival in rivals])
+        plain = torch.tensor([not rival.deviates for rival in rivals])
+        return 1.0 + (mixed[:, None] | plain)

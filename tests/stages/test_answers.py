@@ -44,7 +44,7 @@ def requests_of(rows, **settings):
     """All the requests of one fit."""
     node, state, requests = Node(rows), State(Known(Settings(**settings))), []
     while not state.finished:
-        requests.append(Request(state.ask(), 0, None, state.known.whitening))
+        requests.append(Request(state.stage.ask(state.known), 0, None, state.known.whitening))
         state, _ = state.advance(total([node.answer(requests[-1])]))
     return requests
 
