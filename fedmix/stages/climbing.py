@@ -10,8 +10,16 @@ from fedmix.core import deviation
 from fedmix.core.block import Block
 from fedmix.core.climb import JITTER, Climb
 from fedmix.core.mixture import Mixture, Sums
-from fedmix.errors import require
-from fedmix.stages.protocol import Holding, Known, Question, Stage, Window, expect_shapes, total
+from fedmix.stages.protocol import (
+    Holding,
+    Known,
+    Question,
+    Stage,
+    Window,
+    expect_modest,
+    expect_shapes,
+    total,
+)
 from fedmix.stages.refine import AskRefinement, plain_span
 
 WIDEST_CURVED = 64  # beyond this p, curvatures are exact only where clients deviate
@@ -42,7 +50,7 @@ class Folds:
 def check_rivals(rivals: tuple[tuple[Mixture, ...], ...], directions: Tensor, width: int) -> None:
     expect_shapes((directions, (width, *directions.shape[-1:])))
     mixtures = [mixture for fold in rivals for mixture in fold]
-    require(0 < sum(map(len, mixtures)) <= 4096, "it asks for an absurd amount of work")
+    expect_modest(sum(map(len, mixtures)))
     for mixture in mixtures:
         count = directions.shape[1] if mixture.deviates else 0
         expect_shapes(

@@ -12,7 +12,7 @@ from fedmix.core.descent import Medium
 from fedmix.core.filtering import Parts
 from fedmix.core.stacked import Stacked
 from fedmix.errors import require
-from fedmix.stages.protocol import Holding, Question, Window, expect_shapes, total
+from fedmix.stages.protocol import Holding, Question, Window, expect_modest, expect_shapes, total
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Step:
     def check(self, width: int) -> None:
         count = self.anchors.numel()
         expect_shapes((self.weights, (count, width)), (self.clips, (count,)))
-        require(0 < count <= 4096 and 0 < self.parts <= 16, "it asks for an absurd amount of work")
+        expect_modest(count)
+        expect_modest(self.parts, most=16)
 
     def prepare(self, block: Block) -> Block:
         """Shuffle and transform the rows. Disjoint steps keep one order, to cut it into pieces."""

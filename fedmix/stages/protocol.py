@@ -23,6 +23,7 @@ from fedmix.tables import Encoding, Table
 
 A = TypeVar("A")
 
+MOST_COMPONENTS = 4096  # in one question
 LONGEST_COUNTED = 256  # batches of more rows share the last entry of `Known.sizes`
 
 
@@ -152,6 +153,10 @@ class Stage(Generic[A]):
 
 def expect_shapes(*pairs: tuple[Tensor, tuple[int, ...]]) -> None:
     require(all(tensor.shape == shape for tensor, shape in pairs), "an array has the wrong shape")
+
+
+def expect_modest(count: int, most: int = MOST_COMPONENTS) -> None:
+    require(0 < count <= most, "it asks for an absurd amount of work")
 
 
 def total(answers: Iterable[A]) -> A:

@@ -14,8 +14,16 @@ from fedmix.core.entries import Entries
 from fedmix.core.mixture import Mixture, Sums
 from fedmix.core.moves import Review
 from fedmix.core.revision import Prices
-from fedmix.errors import require
-from fedmix.stages.protocol import Holding, Known, Question, Stage, Window, expect_shapes, total
+from fedmix.stages.protocol import (
+    Holding,
+    Known,
+    Question,
+    Stage,
+    Window,
+    expect_modest,
+    expect_shapes,
+    total,
+)
 
 WIDEST_PLAIN_CURVED = 24  # up to this p, nodes return exact curvatures
 LONGEST_LIST = 64  # unless the user's bound on the groups is higher
@@ -40,7 +48,7 @@ class AskRefinement(Question[Refinement]):
     def check(self, width: int) -> None:
         shape = (len(self.mixture), width)
         expect_shapes((self.mixture.weights, shape))
-        require(0 < len(self.mixture) <= 4096, "it asks for an absurd amount of work")
+        expect_modest(len(self.mixture))
         if self.probes is not None:
             expect_shapes((self.probes, shape))
 
