@@ -1,5 +1,6 @@
 """Does personalising help on this table? Cross-validation over clients, by rows revealed."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from fedmix.data.batches import stack
 from fedmix.data.rows import Rows, client_keys, number_clients
-from fedmix.errors import require
+from fedmix.errors import FedmixWarning, require
 from fedmix.fitting import fit
 from fedmix.model import Model
 from fedmix.tables import Table
@@ -72,8 +73,9 @@ def evaluate(table: Table, *, seed: int = 0, **options: Any) -> dict[str, Any]:
 
 def _predict(model: Model, history: Table, tested: Table) -> Tensor:
     """(n, 2 + ridges) by fedmix, by the pooled model, and by each client alone."""
-    x = model.encode(tested.features)
-    shown = Rows.of(model.encode(history.features), history.y, history.clients)
+    with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # `fit` counts the gaps
+        x = model.encode(tested.features)
+        shown = Rows.of(model.encode(history.features), history.y, history.clients)
     personal = model.posterior(shown.x, shown.y, history.clients).predict(x, tested.clients)
     local = x.new_zeros(len(x), len(RIDGES))
     if len(shown.y):

@@ -118,13 +118,11 @@ class Model(torch.nn.Module):
                 FedmixWarning,
                 stacklevel=2,
             )
-        centred = posterior._centred[0].double()
+        slopes, intercepts = posterior._lines(slice(1))  # without rows, the pooled model's
         head = torch.nn.Linear(1, 1, device="meta")  # draws no random numbers
         head.in_features = len(self._centre)
-        head.weight = torch.nn.Parameter(centred[None, 1:].to(self._weights, copy=True))
-        head.bias = torch.nn.Parameter(
-            (centred[:1] - centred[1:] @ self._centre.double()).to(self._weights)
-        )
+        head.weight = torch.nn.Parameter(slopes.clone())
+        head.bias = torch.nn.Parameter(intercepts)
         return head
 
     def posterior(
@@ -161,7 +159,9 @@ class Model(torch.nn.Module):
 
     def _features(self, x: Any) -> Tensor:
         if self._encoding is not None and isinstance(x, pd.DataFrame):
-            x = self._encoding.encode(x)
+            x, notes = self._encoding.encode_with_notes(x)
+            for note in notes:
+                warnings.warn(note, FedmixWarning, stacklevel=3)
         width = len(self._centre)
         features = as_features(np.zeros((0, width)) if isinstance(x, list) and not x else x)
         require(
@@ -194,6 +194,15 @@ def _assemble(tensors: dict[str, Tensor]) -> Fitted:
     return Fitted(mixture, t["directions"], t["centre"], t["pooled"], t["gaps"])
 
 
+def complete_history(y: np.ndarray, clients: np.ndarray | None) -> np.ndarray:
+    """Which rows have a target and a client. It warns of the others."""
+    complete: np.ndarray = ~np.isnan(y) & (clients != "")
+    if not complete.all():
+        message = f"rows of history left out for having no client or target: {(~complete).sum():,}"
+        warnings.warn(message, FedmixWarning, stacklevel=4)
+    return complete
+
+
 def _complete_rows(frame: pd.DataFrame, y: Any, clients: Any) -> tuple[pd.DataFrame, Any, Any]:
     given = {"y": y} if clients is None else {"y": y, "clients": clients}
     columns = {}
@@ -208,10 +217,7 @@ def _complete_rows(frame: pd.DataFrame, y: Any, clients: Any) -> tuple[pd.DataFr
         columns[role] = (target_values if role == "y" else client_ids)(
             pd.DataFrame({role: values}), role
         )
-    complete = ~np.isnan(columns["y"]) & (columns.get("clients", "?") != "")
-    if not complete.all():
-        message = f"left out {(~complete).sum():,} rows of history without a client or a target"
-        warnings.warn(message, FedmixWarning, stacklevel=3)
+    complete = complete_history(columns["y"], columns.get("clients"))
     return (
         frame[complete],
         columns["y"][complete],

@@ -60,8 +60,7 @@ class Posterior:
 
     @property
     def intercepts(self) -> Tensor:
-        centred = self._centred[:-1].double()
-        return (centred[:, 0] - centred[:, 1:] @ self._fitted.centre).to(self.probabilities)
+        return self._lines(slice(-1))[1]
 
     def predict(self, x: Any, clients: Any = None) -> Tensor:
         """(n,) for rows of the named clients. One without history gets the pooled model's."""
@@ -84,6 +83,11 @@ class Posterior:
                 ends[rows] = belief.quantiles(x[rows], owners, levels)
         lower, upper = ends.to(self.probabilities).unbind(1)
         return lower, upper
+
+    def _lines(self, positions: slice) -> tuple[Tensor, Tensor]:
+        """Slopes and intercepts, in the units of the input."""
+        levels, slopes = self._centred[positions, 0], self._centred[positions, 1:]
+        return slopes, (levels - slopes.double() @ self._fitted.centre).to(slopes)
 
     def _locate(self, x: Any, clients: Any) -> tuple[Tensor, Tensor]:
         """The centred rows, and the position of each one's client."""

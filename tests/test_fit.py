@@ -10,6 +10,7 @@ import torch
 import fedmix
 from benchmarks.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
+from fedmix.core.tempering import Temper
 from fedmix.data.scenarios import batch_sizes, population
 from tests.support import arrays, randn, scenario, shops, worst_miss
 
@@ -116,6 +117,38 @@ def test_deviation_is_chosen_and_measured_where_clients_deviate():
     assert not fedmix.fit(*data, deviation=False).spreads.any()
 
 
+def test_a_spread_that_the_data_pins_down_is_not_tempered():
+    direction = torch.ones(12).double()  # clients differ along it alone, which any temper blurs
+    clients = torch.arange(600).repeat_interleave(10)
+    x = randn(6000, 12)
+    y = x @ direction * randn(600, seed=1)[clients] + 0.3 * randn(6000, seed=2)
+    model = fedmix.fit(x, y, clients)
+    truth, history, fresh = randn(200, seed=3), randn(200, 2, 12, seed=4), randn(200, 12, seed=5)
+    shown = history @ direction * truth[:, None] + 0.3 * randn(200, 2, seed=6)
+    owners = torch.arange(200)
+    posterior = model.posterior(history.flatten(0, 1), shown.flatten(), owners.repeat_interleave(2))
+    along = history @ direction
+    bayes = (along * shown).sum(1) / (along.square().sum(1) + 0.3**2)
+    gap = posterior.predict(fresh, owners) - fresh @ direction * bayes
+    assert gap.square().mean() < 0.3**2 / 4
+
+
+def test_few_clients_get_a_tempered_spread(monkeypatch):
+    own = 0.5 * randn(260, 12)  # independent slopes, whose 78 covariances 60 clients cannot show
+    x = randn(260, 16, 12, seed=1)
+    y = (x * own[:, None]).sum(2) + randn(260, 16, seed=2)
+
+    def error():
+        clients = torch.arange(260)[:, None].expand(-1, 16)
+        model = fedmix.fit(x[:60].flatten(0, 1), y[:60].flatten(), clients[:60].flatten())
+        history = x[60:, :8].flatten(0, 1), y[60:, :8].flatten(), clients[60:, :8].flatten()
+        return (model.posterior(*history).weights - own[60:]).square().mean()
+
+    tempered = error()
+    monkeypatch.setattr(Temper, "apply", lambda self, mixture, columns: mixture)
+    assert tempered < 0.95 * error()
+
+
 @pytest.mark.parametrize("spread", [0, 0.4])
 @pytest.mark.parametrize(("value", "count"), [(999, 7), (999_999_999, 1)])
 def test_a_few_wild_targets_do_no_harm(spread, value, count):
@@ -192,6 +225,13 @@ def test_a_data_frame_is_encoded_and_its_gaps_are_reported():
     assert model.columns == ["price", "region=north"]
     assert worst_miss(model, torch.tensor([[3.0, 5], [-3, 5]])) < 0.1
     assert torch.equal(model.candidates, same.candidates)
+    with pytest.warns(FedmixWarning) as notes:
+        model.posterior(table[:10].assign(region="west"), "sales")
+    assert [str(note.message) for note in notes] == [
+        "rows of history left out for having no client or target: 1",
+        "missing values filled with the pooled mean or frequencies: 1 in 'price'",
+        "values in unseen categories given the pooled frequencies: 9 in 'region'",
+    ]
 
 
 @pytest.mark.parametrize("noise", [0, 1])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fedmix.errors import FedmixError, FedmixWarning
-from fedmix.model import Model
+from fedmix.model import Model, complete_history
 from fedmix.tables import Encoding, TableFile, client_ids, has_column, plain_text, target_values
 
 
@@ -29,15 +29,14 @@ def predict_rows(
         _, past_x, past_clients, past_y = _read(
             history, encoding, [encoding.client, encoding.target]
         )
-        complete = (past_clients != "") & ~np.isnan(past_y)
-        _note("rows of history left out for having no client or target", (~complete).sum())
+        complete = complete_history(past_y, past_clients)
         past = past_x[complete], past_y[complete], past_clients[complete]
     posterior = model.posterior(*past, rule=rule)
-    positions = pd.Index(posterior.clients).get_indexer(pd.Index(clients))
+    positions = posterior._positions(clients, len(x)).numpy()
     if history is not None:
         _note(
             "rows given the pooled prediction, as their client has no history",
-            (positions < 0).sum(),
+            (positions == len(posterior.clients)).sum(),
         )
         _note("clients that no group fits (see --probabilities)", (~posterior.fits).sum())
 
@@ -63,14 +62,14 @@ def _read(
                 raise FedmixError(
                     f"the table has no column '{plain_text(name)}'; personalising needs it"
                 )
-        x = encoding.encode(frame, day_first=file.day_first)
+        x, notes = encoding.encode_with_notes(frame, day_first=file.day_first)
         clients = (
             client_ids(frame, encoding.client) if roles else np.full(len(frame), "", dtype=object)
         )
         y = target_values(frame, encoding.target) if encoding.target in roles else np.zeros(0)
     except FedmixError as error:
         raise FedmixError(f"{where}: {error}") from None
-    for note in encoding.notes_on(frame, day_first=file.day_first):
+    for note in (*frame.attrs.get("notes", ()), *notes):
         warnings.warn(f"{where}: {note}", FedmixWarning, stacklevel=1)
     return frame, x, clients, y
 

@@ -1,7 +1,7 @@
 """The one encoding of the columns that all the nodes and the fitted model share."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from fedmix.errors import FedmixError
 from fedmix.tables.columns import Columns
-from fedmix.tables.features import Categories, Encoded, Feature
+from fedmix.tables.features import Categories, Feature
 from fedmix.tables.limits import MAX_COLUMNS, Checked, Text
 from fedmix.tables.pooling import commonest, pool
 from fedmix.tables.survey import ColumnSurvey, Survey
@@ -18,6 +18,7 @@ from fedmix.tables.table import FILLED
 from fedmix.tables.text import counted, folded, listed, plain_text, quoted, tally
 
 _MAX_NOTES = 100
+_UNSEEN = "values in unseen categories given the pooled frequencies"
 Note = Annotated[str, Field(max_length=10_000), AfterValidator(plain_text)]
 
 
@@ -88,30 +89,23 @@ class Encoding(Checked):
 
         Dates are read in the order that they had in training, unless `day_first` is given.
         """
-        blocks = [encoded.values for _, encoded in self._encoded(frame, day_first)]
-        return np.hstack([np.empty((len(frame), 0)), *blocks])
+        return self.encode_with_notes(frame, day_first=day_first)[0]
 
-    def notes_on(self, frame: pd.DataFrame, *, day_first: bool | None = None) -> list[str]:
-        """What reading the frame skipped and what `encode` fills in, as counts."""
-        missing, unseen = {}, {}
-        for name, encoded in self._encoded(frame, day_first):
-            missing[name], unseen[name] = encoded.missing, encoded.unseen
-        return [
-            *frame.attrs.get("notes", ()),
-            *tally(FILLED, missing),
-            *tally("values in unseen categories given the pooled frequencies", unseen),
-        ]
-
-    def _encoded(
-        self, frame: pd.DataFrame, day_first: bool | None
-    ) -> Iterator[tuple[str, Encoded]]:
+    def encode_with_notes(
+        self, frame: pd.DataFrame, *, day_first: bool | None = None
+    ) -> tuple[np.ndarray, list[str]]:
+        """The matrix of `encode`, and counts of what it filled in."""
         columns = Columns(frame)
+        blocks, missing, unseen = [np.empty((len(frame), 0))], {}, {}
         for feature in self.features:
             column = columns.get(feature.name, "the model needs it, so add it, even empty")
             if isinstance(feature, Categories):
-                yield feature.name, feature.encode(column)
+                encoded = feature.encode(column)
             else:
-                yield feature.name, feature.encode(columns, column, day_first)
+                encoded = feature.encode(columns, column, day_first)
+            blocks.append(encoded.values)
+            missing[feature.name], unseen[feature.name] = encoded.missing, encoded.unseen
+        return np.hstack(blocks), [*tally(FILLED, missing), *tally(_UNSEEN, unseen)]
 
     @model_validator(mode="after")
     def _is_within_limits(self) -> Self:

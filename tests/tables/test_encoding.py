@@ -81,7 +81,7 @@ def test_prediction_takes_other_orders_extra_columns_and_unseen_categories():
     )
     encoding = agreed(FRAME)
     assert encoding.encode(rows).tolist() == [[7, 0.25, 0.5, 3, 0], [7, 0, 1, 3, 1]]
-    assert encoding.notes_on(rows) == [
+    assert encoding.encode_with_notes(rows)[1] == [
         "missing values filled with the pooled mean or frequencies: 2 in 'day'",
         "values in unseen categories given the pooled frequencies: 1 in 'season'",
     ]
