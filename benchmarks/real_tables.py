@@ -71,6 +71,25 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "wages": _simple("wooldridge::wagepan", "nr", "lwage", "exper educ hours married union black"),
     "gapminder": _simple("gapminder::gapminder", "country", "lifeExp", "year gdpPercap continent"),
     "shuffled": _shuffled_schools,
+    # No default was chosen on the tables below.
+    "sleep": _simple("lme4::sleepstudy", "Subject", "Reaction", "Days"),
+    "boys": _simple("mlmRev::Oxboys", "Subject", "height", "age"),
+    "housing": _simple(
+        "ggplot2::txhousing", "city", "median", "year month sales listings inventory"
+    ),
+    "jobless": _simple("plm::Produc", "state", "unemp", "year pcap pc gsp emp"),
+    "traffic": _simple(
+        "AER::Fatalities", "state", "fatal", "year spirits unemp income beertax pop"
+    ),
+    "gcse": _simple("mlmRev::Gcsemv", "school", "course", "gender written"),
+    "spruce": _simple("MASS::Sitka", "tree", "size", "Time treat"),
+    "infants": _simple("mlmRev::Early", "id", "cog", "age trt"),
+    "savings": _simple("plm::SumHes", "country", "sr", "year pop gdp"),
+    "fife": _simple("mlmRev::ScotsSec", "primary", "attain", "verbal sex social"),
+    "rice": _simple("plm::RiceFarms", "id", "goutput", "size seed urea phosphate totlabor"),
+    "districts": _simple("wooldridge::mathpnl", "distid", "math4", "year lunch lenrol lrexpp"),
+    "firms": _simple("plm::Snmesp", "firm", "y", "year n w k"),
+    "chemistry": _simple("mlmRev::Chem97", "school", "score", "gender age gcsescore"),
 }
 
 

@@ -20,6 +20,13 @@ from benchmarks.real_tables import TABLES, split
 SPLITS = 3
 
 
+class PointEstimates(MixedLM):
+    """Skips the Hessian, which only standard errors need, and which dominates on a wide table."""
+
+    def hessian(self, params: MixedLMParams) -> tuple[np.ndarray, bool]:
+        return -np.eye(self.k_params), False
+
+
 def ours(training: pd.DataFrame, history: pd.DataFrame, scored: pd.DataFrame) -> dict[str, float]:
     model, y = fedmix.fit(training, "y", "client", progress=False), scored["y"].to_numpy()
     posterior = model.posterior(history, "y", "client")
@@ -44,7 +51,7 @@ def mixed(training: pd.DataFrame, history: pd.DataFrame, scored: pd.DataFrame) -
     shown_rows, errors = history.groupby("client").indices, []
     for count in (1, x.shape[1]):
         start = MixedLMParams.from_components(np.zeros(x.shape[1]), np.eye(count) / count)
-        model = MixedLM(
+        model = PointEstimates(
             training["y"].to_numpy(), known, training["client"].to_numpy(), known[:, :count]
         )
         fitted = model.fit(start, method="bfgs", maxiter=60)
@@ -60,7 +67,7 @@ def mixed(training: pd.DataFrame, history: pd.DataFrame, scored: pd.DataFrame) -
                 asked[rows, :count] @ fitted.cov_re @ z.T @ np.linalg.solve(covariance, residuals)
             )
         errors.append(np.mean((predictions - scored["y"].to_numpy()) ** 2))
-    return {"mse": min(errors)}
+    return {"mse": min(errors), "all_slopes": errors[1]}
 
 
 def summary(results: pd.DataFrame) -> pd.DataFrame:
@@ -70,9 +77,10 @@ def summary(results: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "clients": own["clients"].astype(int),
         "pooled": own["pooled"].map(digits),
-        "mixed model": peer["mse"].map(digits),
+        "mixed, all slopes": peer["all_slopes"].map(digits),
+        "mixed, hindsight": peer["mse"].map(digits),
         "fedmix": own["mse"].map(digits),
-        "ratio": (own["mse"] / peer["mse"]).map("{:.3f}".format),
+        "over hindsight": (own["mse"] / peer["mse"]).map("{:.3f}".format),
         "90% covers": own["coverage"].map("{:.1%}".format),
         "groups": own["groups"].round(1),
     }

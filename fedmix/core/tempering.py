@@ -19,7 +19,7 @@ class Temper:
         simpler = (_uncorrelated(spreads, columns) + _intercept_alone(spreads)) / 2
         tempered = self.scale * spreads.lerp(simpler, self.blend)
         values, vectors = torch.linalg.eigh(tempered)
-        return replace(mixture, factors=vectors * values.clamp(min=0).sqrt()[:, None])
+        return replace(mixture, factors=vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
 
 
 TEMPERS = (Temper(0.2), Temper(0.0), Temper(0.7), Temper(0.1, 0.5))  # the first is the default
