@@ -11,6 +11,7 @@ from fedmix.core.stacked import Stacked
 MOMENTUM = 0.9
 PRIOR_ROWS = 4.0  # keeps a variance from collapsing onto a few rows
 PRIOR_CLIENTS = 10.0  # pulls a group's spread towards that of all groups
+SLOWEST_SPREAD = 0.5  # the least part of its step that a spread takes
 MIN_VARIANCE = 1e-18  # of the pooled model's, which one wild target can make huge
 ALL_HEARD = 0.99
 JITTER = 0.5  # about the pace that noise alone would give if almost no client were heard
@@ -65,7 +66,7 @@ class Climb(Stacked):
         away = absent(old, sums, heard)
         shares = _shares(old, sums, heard, away)
         variances = _variances(old, sums, rates * (newton * sums.gradient).sum(1), movable)
-        growth = _growth(old, sums, variances) if old.deviates else old.factors
+        growth = _growth(old, sums, variances, rates) if old.deviates else old.factors
         change = sums.expected @ (growth @ growth.mT - torch.eye(growth.shape[1]))
         moved = (
             _curvature_along(velocity, sums, span) / variances
@@ -122,13 +123,21 @@ def _variances(old: Mixture, sums: Sums, explained: Tensor, fitted: int) -> Tens
     )
 
 
-def _growth(old: Mixture, sums: Sums, variances: Tensor) -> Tensor:
+def _growth(old: Mixture, sums: Sums, variances: Tensor, rates: Tensor) -> Tensor:
     """(K, q, q) scales each spread by seen over expected: EM's fixed point, in far fewer steps."""
     identity = torch.eye(old.factors.shape[1]).double()
     relative = torch.einsum("k,kij->ij", old.shares / old.variances, old.spreads)
     prior = variances[:, None, None] * (relative + 1e-6 * identity)
     standardised = torch.linalg.solve(old.factors, torch.linalg.solve(old.factors, prior).mT)
     strength = PRIOR_CLIENTS if len(old) > 1 else 1.0
-    values, vectors = torch.linalg.eigh(sums.expected + strength * identity)
-    inverse_root = vectors * values.rsqrt()[:, None] @ vectors.mT
-    return inverse_root @ torch.linalg.cholesky(sums.seen + strength * standardised)
+    inverse_root = _power(sums.expected + strength * identity, -0.5)
+    ratio = inverse_root @ (sums.seen + strength * standardised) @ inverse_root
+    # A spread that rests on a few clients can swing between two shapes for ever. The weights swing
+    # with it, so once their rate has halved, it slows too.
+    return _power(ratio, (2 * rates).clamp(SLOWEST_SPREAD, 1)[:, None] / 2)
+
+
+def _power(matrices: Tensor, exponents: Tensor | float) -> Tensor:
+    """Of (K, q, q) positive definite matrices."""
+    values, vectors = torch.linalg.eigh(matrices)
+    return vectors * (values.clamp(min=1e-12 * values[:, -1:]) ** exponents)[:, None] @ vectors.mT
