@@ -10,7 +10,7 @@ from fedmix.core.mixture import Mixture
 
 @dataclass(frozen=True)
 class Temper:
-    blend: float  # the part of each spread that gives way to a simpler one
+    blend: float = 0.0  # the part of each spread that gives way to a simpler one
     scale: float = 1.0
 
     def apply(self, mixture: Mixture, columns: Tensor) -> Mixture:
@@ -22,19 +22,26 @@ class Temper:
         return replace(mixture, factors=vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
 
 
-TEMPERS = (Temper(0.2), Temper(0.0), Temper(0.7), Temper(0.1, 0.5))  # the first is the default
+TEMPERS = (Temper(0.2), Temper(), Temper(0.7), Temper(0.1, 0.5))  # the first is the default
 
 
 def _uncorrelated(spreads: Tensor, columns: Tensor) -> Tensor:
-    """Each column's weight keeps its variance, and varies independently of the others."""
+    """Each column's weight varies independently of the others, and the total does not grow."""
     columns = torch.nn.functional.normalize(columns, dim=1, eps=1e-300)  # so units do not matter
     variances = (columns @ spreads * columns).sum(2)
     inverse = torch.linalg.pinv(columns)
-    return inverse * variances[:, None] @ inverse.T
+    apart = inverse * variances[:, None] @ inverse.T
+    # The weights of nearly collinear columns have huge variances, which cancel only together.
+    return apart * (_total(spreads) / _total(apart)).clamp(max=1)[:, None, None]
 
 
 def _intercept_alone(spreads: Tensor) -> Tensor:
     """The intercept, which is the first direction, takes all the variance."""
     alone = torch.zeros_like(spreads)
-    alone[:, 0, 0] = spreads.diagonal(dim1=1, dim2=2).sum(1)
+    alone[:, 0, 0] = _total(spreads)
     return alone
+
+
+def _total(spreads: Tensor) -> Tensor:
+    """(K,) the variance that deviation adds to a whitened row's target."""
+    return spreads.diagonal(dim1=1, dim2=2).sum(1)

@@ -50,7 +50,7 @@ class State:
     rounds: int = 0
     plain: Refining | None = None  # set aside while the rivals are tried
     polishing: Climbing | None = None  # set aside while the tempers are tried
-    temper: Temper = TEMPERS[0]
+    temper: Temper = field(default_factory=Temper)
 
     def advance(self, answer: Any) -> tuple["State", float | None]:
         """The next state, and the log-likelihood per row if the answer shows it."""

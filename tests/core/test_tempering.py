@@ -35,8 +35,20 @@ def test_slopes_lose_their_correlation_in_the_inputs_columns_whatever_their_unit
     columns = torch.block_diag(torch.ones(1, 1).double(), randn(3, 3, seed=1))
     spreads = Temper(1.0).apply(mixture, columns).spreads
     before, after = ((columns @ s @ columns.T)[:, 1:, 1:] for s in (mixture.spreads, spreads))
-    assert torch.allclose(after, (before.diagonal(dim1=1, dim2=2) / 2).diag_embed())
+    kept = (after / before).diagonal(dim1=1, dim2=2)
+    assert torch.allclose(after, (kept[:, :1] * before.diagonal(dim1=1, dim2=2)).diag_embed())
+    assert (kept > 0).all()
 
     units = torch.tensor([1, 1e-9, 1, 1e9]).double()[:, None]
     with_constant = torch.cat([units * columns, torch.zeros(1, 4)])
     assert torch.allclose(Temper(1.0).apply(mixture, with_constant).spreads, spreads)
+
+
+def test_nearly_collinear_columns_do_not_inflate_a_spread():
+    year = 2000 + 5 * randn(500)
+    x = torch.column_stack([year, year**2])
+    whitening = torch.linalg.inv(torch.linalg.cholesky(x.T.cov())).T
+    columns = torch.block_diag(torch.ones(1, 1).double(), whitening)
+    mixture = with_factors(randn(2, 3, 3))
+    tempered = Temper(0.7).apply(mixture, columns)
+    assert (tempered.factors.norm(dim=(1, 2)) <= mixture.factors.norm(dim=(1, 2)) + 1e-9).all()
