@@ -58,9 +58,12 @@ def framed(body: pd.DataFrame, head: Sequence[Row], header: int) -> pd.DataFrame
         axis="columns",
     ).rename_axis("row")
     used = [not is_blank(n) or not _blanks(body.iloc[:, i]).all() for i, n in enumerate(names)]
+    rows = body.index
     body = _without_empty_rows(body if all(used) else body.loc[:, used])
 
     notes = []
+    if len(body) and (gaps := len(rows[rows <= body.index[-1]]) - len(body)):
+        notes.append(f"{counted(gaps, 'empty row')} skipped")
     if above := sum(not all(map(is_blank, row)) for row in head[:header]):
         notes.append(f"{counted(above, 'row')} above the header skipped")
     if len(body) > 1 and _starts_with_units(body):

@@ -166,7 +166,12 @@ def test_cells_are_untouched_and_rows_keep_their_numbers(tmp_path):
     frame = read_table(saved(tmp_path, 'Title\n\nclient,x\n 007 ,1.50\n\n"a\nb",NA\n'))
     assert frame.to_numpy().tolist() == [[" 007 ", "1.50"], ["a\nb", "NA"]]
     assert frame.index.tolist() == [4, 6]
-    assert frame.attrs["notes"] == ("1 row above the header skipped",)
+    assert frame.attrs["notes"] == ("1 empty row skipped", "1 row above the header skipped")
+
+
+def test_a_row_of_missing_values_is_counted_unless_it_trails(tmp_path):
+    frame = read_table(saved(tmp_path, "a,b\n1,2\n,\n3,4\n,\n\n"))
+    assert frame.index.tolist() == [2, 4] and frame.attrs["notes"] == ("1 empty row skipped",)
 
 
 def test_one_column_of_decimal_commas(tmp_path):
