@@ -137,7 +137,7 @@ class Model(torch.nn.Module):
             x, y, clients = _complete_rows(x, y, clients)
         features = self._features(x)
         owners = np.zeros(len(features), dtype=int) if clients is None else clients
-        return Posterior(self, Rows.of(features, y, owners), rule)
+        return Posterior(self, Rows.of(features, y, owners), rule, named=clients is not None)
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file; `fedmix.load` reads it."""

@@ -32,7 +32,7 @@ class Posterior:
         fits: (C,) false for a client whom no group fits.
     """
 
-    def __init__(self, model: "Model", rows: Rows, rule: str) -> None:
+    def __init__(self, model: "Model", rows: Rows, rule: str, *, named: bool = True) -> None:
         require(rule in RULES, f"rule must be one of {', '.join(RULES)}, not {rule!r}")
         self._model, self._rows, self._fitted = model, rows, model._fitted()
         fitted, count = self._fitted, len(rows.clients)
@@ -51,7 +51,7 @@ class Posterior:
                 weights = candidates[selection.tournament(block, candidates, fitted.gaps)]
             self._centred[block.keys] = weights.to(self._centred)
             self.probabilities[block.keys] = belief.probabilities[:, :groups].to(like)
-        self.clients = rows.clients
+        self.clients, self._named = rows.clients, named
         self.fits = some_group_fits(self.probabilities)
 
     @property
@@ -101,6 +101,10 @@ class Posterior:
         if clients is None:
             require(len(self.clients) <= 1, "name each row's client: the posterior holds several")
             return torch.zeros(count, dtype=torch.int64, device=device)
+        require(
+            self._named or not len(self.clients),
+            "the posterior's one client has no name: give `clients` to both calls, or to neither",
+        )
         owners, labels = number_clients(clients)
         require(len(owners) == count, f"x has {count} rows, but clients has {len(owners)}")
         found = pd.Index(ids_as_text(self.clients)).get_indexer(pd.Index(ids_as_text(labels)))

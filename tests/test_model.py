@@ -93,6 +93,8 @@ def test_bad_rows_and_rules_are_refused(fitted):
         model(torch.zeros(2, 1))
     with pytest.raises(FedmixError, match="rule must be"):
         model.personalise(torch.zeros(2, 12), torch.zeros(2), rule="worst")
+    with pytest.raises(FedmixError, match="one client has no name"):
+        model.posterior(torch.zeros(2, 12), torch.zeros(2)).predict(torch.zeros(1, 12), ["a"])
 
 
 def test_a_saved_model_comes_back_whole(fitted, tmp_path):
