@@ -80,6 +80,7 @@ def summary(results: pd.DataFrame) -> pd.DataFrame:
         "mixed, all slopes": peer["all_slopes"].map(digits),
         "mixed, hindsight": peer["mse"].map(digits),
         "fedmix": own["mse"].map(digits),
+        "over all slopes": (own["mse"] / peer["all_slopes"]).map("{:.3f}".format),
         "over hindsight": (own["mse"] / peer["mse"]).map("{:.3f}".format),
         "90% covers": own["coverage"].map("{:.1%}".format),
         "groups": own["groups"].round(1),
