@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fedmix.core.matrices import power
 from fedmix.core.mixture import Mixture, Sums
 from fedmix.core.stacked import Stacked
 
@@ -130,14 +131,8 @@ def _growth(old: Mixture, sums: Sums, variances: Tensor, rates: Tensor) -> Tenso
     prior = variances[:, None, None] * (relative + 1e-6 * identity)
     standardised = torch.linalg.solve(old.factors, torch.linalg.solve(old.factors, prior).mT)
     strength = PRIOR_CLIENTS if len(old) > 1 else 1.0
-    inverse_root = _power(sums.expected + strength * identity, -0.5)
+    inverse_root = power(sums.expected + strength * identity, -0.5)
     ratio = inverse_root @ (sums.seen + strength * standardised) @ inverse_root
     # A spread that rests on a few clients can swing between two shapes for ever. The weights swing
     # with it, so once their rate has halved, it slows too.
-    return _power(ratio, (2 * rates).clamp(SLOWEST_SPREAD, 1)[:, None] / 2)
-
-
-def _power(matrices: Tensor, exponents: Tensor | float) -> Tensor:
-    """Of (K, q, q) positive definite matrices."""
-    values, vectors = torch.linalg.eigh(matrices)
-    return vectors * (values.clamp(min=1e-12 * values[:, -1:]) ** exponents)[:, None] @ vectors.mT
+    return power(ratio, (2 * rates).clamp(SLOWEST_SPREAD, 1)[:, None] / 2)

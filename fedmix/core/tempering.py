@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fedmix.core.matrices import power
 from fedmix.core.mixture import Mixture
 
 
@@ -18,8 +19,7 @@ class Temper:
         spreads = mixture.spreads
         simpler = (_uncorrelated(spreads, columns) + _intercept_alone(spreads)) / 2
         tempered = self.scale * spreads.lerp(simpler, self.blend)
-        values, vectors = torch.linalg.eigh(tempered)
-        return replace(mixture, factors=vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
+        return replace(mixture, factors=power(tempered, 0.5))
 
 
 TEMPERS = (Temper(0.2), Temper(), Temper(0.7), Temper(0.1, 0.5))  # the first is the default
