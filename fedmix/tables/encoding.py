@@ -84,17 +84,17 @@ class Encoding(Checked):
         """The pooled mean of each encoded column."""
         return [mean for feature in self.features for mean in feature.means]
 
-    def encode(self, frame: pd.DataFrame, *, day_first: bool | None = None) -> np.ndarray:
-        """A raw frame or a Table's features as a (rows, len(names)) float64 matrix.
-
-        Dates are read in the order that they had in training, unless `day_first` is given.
-        """
-        return self.encode_with_notes(frame, day_first=day_first)[0]
+    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+        """A raw frame or a Table's features as a (rows, len(names)) float64 matrix."""
+        return self.encode_with_notes(frame)[0]
 
     def encode_with_notes(
         self, frame: pd.DataFrame, *, day_first: bool | None = None
     ) -> tuple[np.ndarray, list[str]]:
-        """The matrix of `encode`, and counts of what it filled in."""
+        """The matrix of `encode`, and counts of what it filled in.
+
+        Dates are read in the order that they had in training, unless `day_first` is given.
+        """
         columns = Columns(frame)
         blocks, missing, unseen = [np.empty((len(frame), 0))], {}, {}
         for feature in self.features:

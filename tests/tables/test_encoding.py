@@ -101,7 +101,7 @@ def test_dates_are_read_as_in_training_or_refused():
     assert agreed({"day": ["31/01/1970"]}).encode(rows).item() == 31
     assert agreed({"day": ["01/31/1970"]}).encode(rows).item() == 1
     iso = agreed({"day": ["1970-01-31"]})
-    assert iso.encode(rows, day_first=True).item() == 31
+    assert iso.encode_with_notes(rows, day_first=True)[0].item() == 31
     with pytest.raises(FedmixError, match="--day-first or --month-first"):
         iso.encode(rows)
     with pytest.raises(FedmixError, match="not a date with the day first"):
