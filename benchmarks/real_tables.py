@@ -71,6 +71,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "wages": _simple("wooldridge::wagepan", "nr", "lwage", "exper educ hours married union black"),
     "gapminder": _simple("gapminder::gapminder", "country", "lifeExp", "year gdpPercap continent"),
     "shuffled": _shuffled_schools,
+    "chemistry": _simple("mlmRev::Chem97", "school", "score", "gender age gcsescore"),
     # No default was chosen on the tables below.
     "sleep": _simple("lme4::sleepstudy", "Subject", "Reaction", "Days"),
     "boys": _simple("mlmRev::Oxboys", "Subject", "height", "age"),
@@ -89,7 +90,6 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "rice": _simple("plm::RiceFarms", "id", "goutput", "size seed urea phosphate totlabor"),
     "districts": _simple("wooldridge::mathpnl", "distid", "math4", "year lunch lenrol lrexpp"),
     "firms": _simple("plm::Snmesp", "firm", "y", "year n w k"),
-    "chemistry": _simple("mlmRev::Chem97", "school", "score", "gender age gcsescore"),
 }
 
 
