@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from fedmix.tables.columns import Columns
 from fedmix.tables.features import Categories, Feature
 from fedmix.tables.limits import MAX_COLUMNS, Checked, Text
 from fedmix.tables.pooling import commonest, pool
+from fedmix.tables.stored import feature_from_stored, feature_to_stored
 from fedmix.tables.survey import ColumnSurvey, Survey
 from fedmix.tables.table import FILLED
 from fedmix.tables.text import counted, folded, listed, plain_text, quoted, tally
@@ -68,6 +69,28 @@ class Encoding(Checked):
             features=tuple(features),
             notes=tuple(notes),
         )
+
+    def to_stored(self) -> dict[str, Any]:
+        """The encoding as JSON values, for a model file or a checkpoint."""
+        return {
+            "client": self.client,
+            "target": self.target,
+            "features": [feature_to_stored(feature) for feature in self.features],
+            "notes": list(self.notes),
+        }
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
+        """The encoding that `to_stored` gave, in this release or an earlier one."""
+        try:
+            return cls(
+                client=stored["client"],
+                target=stored["target"],
+                features=tuple(map(feature_from_stored, stored["features"])),
+                notes=stored["notes"],
+            )
+        except (AttributeError, LookupError, TypeError, ValueError):
+            raise FedmixError("the stored encoding of the columns is damaged") from None
 
     @property
     def columns(self) -> list[str]:
