@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from statsmodels.regression.mixed_linear_model import MixedLM
+
+from fedmix.baselines import Observed, least_squares, local_ridge, random_intercept
+
+
+def ragged(width=3, spread=1.5, noise=1.0, clients=40):
+    rng = np.random.default_rng(0)
+    owners = rng.permutation(np.arange(clients).repeat(rng.integers(1, 9, clients)))
+    x = rng.normal(size=(len(owners), width))
+    y = 4 + x.sum(1) + spread * rng.normal(size=clients)[owners] + noise * rng.normal(size=len(x))
+    return Observed(x, y, owners)
+
+
+def with_ones(x):
+    return np.column_stack([np.ones(len(x)), x])
+
+
+FITS = {"pooled": lambda x, y, _: least_squares(x, y), "intercept": random_intercept}
+both_fits = pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
+
+
+def test_least_squares_is_numpys():
+    x, y, _ = ragged()
+    weights = np.linalg.lstsq(with_ones(x), y)[0]
+    assert least_squares(x, y).predict(x + 1) == pytest.approx(with_ones(x + 1) @ weights)
+
+
+@pytest.mark.parametrize("spread", [0.5, 1.5, 20])
+def test_the_random_intercept_is_statsmodels(spread):
+    x, y, clients = rows = ragged(spread=spread)
+    ours, theirs = random_intercept(*rows), MixedLM(y, with_ones(x), clients).fit(reml=False)
+    assert ours.ratio == pytest.approx(theirs.cov_re.item() / theirs.scale, rel=0.01)
+    assert ours.predict(x) == pytest.approx(theirs.predict(), abs=0.005)
+    assert ours.personalised(rows, x, clients) == pytest.approx(theirs.fittedvalues, abs=0.005)
+
+
+def test_a_client_without_history_gets_the_mean():
+    x, _, clients = rows = ragged()
+    fitted = random_intercept(*rows)
+    for history in rows, Observed(*(values[:0] for values in rows)):
+        assert fitted.personalised(history, x, clients + 100) == pytest.approx(fitted.predict(x))
+
+
+@both_fits
+def test_collinear_constant_and_rescaled_columns_change_nothing(fit):
+    def awkward(x):
+        return np.column_stack(
+            [x * [1e-30, 1, 1e30], 2 * x[:, 0] - x[:, 1] + 1e4, np.full((len(x), 2), [0, 0.1])]
+        )
+
+    x, y, clients = ragged()
+    expected = fit(x, y, clients).predict(2 * x)
+    assert fit(awkward(x), y, clients).predict(awkward(2 * x)) == pytest.approx(expected)
+
+
+@both_fits
+def test_more_columns_than_rows_give_the_least_slopes(fit):
+    x, y, clients = ragged(width=60, clients=8)
+    expected = np.linalg.pinv((x - x.mean(0)) / x.std(0), rtol=1e-9) @ (y - y.mean()) / x.std(0)
+    assert fit(x, y, clients).slopes == pytest.approx(expected)
+
+
+@both_fits
+@pytest.mark.parametrize("width", [0, 3])
+@pytest.mark.parametrize("scale", [0, 1])
+def test_an_exact_target_is_fitted_exactly(fit, width, scale):
+    x, y, clients = ragged(width, spread=0, noise=0)
+    assert fit(x, scale * y, clients).predict(x) == pytest.approx(scale * y)
+
+
+def test_intercepts_without_noise_are_fitted_exactly():
+    x, y, clients = rows = ragged(noise=0)
+    assert random_intercept(*rows).personalised(rows, x, clients) == pytest.approx(y, abs=1e-6)
+
+
+def test_the_local_model_is_ridge_regression_with_a_free_intercept():
+    x, y, clients = rows = ragged()
+    new = 4 * np.random.default_rng(1).normal(size=(40, 3))
+    spread = np.vstack([x, new]).std(0, ddof=1)
+    for client, prediction in enumerate(local_ridge(rows, new, np.arange(40), 2.0)):
+        design, own = with_ones(x[clients == client] / spread), y[clients == client]
+        weights = np.linalg.solve(design.T @ design + np.diag([0, 2, 2, 2]), design.T @ own)
+        assert prediction == pytest.approx(weights @ [1, *(new[client] / spread)])
