@@ -16,6 +16,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams
 import fedmix
 from benchmarks.markdown import markdown
 from benchmarks.real_tables import TABLES, split
+from fedmix.baselines import least_squares
 
 SPLITS = 3
 
@@ -31,11 +32,13 @@ def ours(training: pd.DataFrame, history: pd.DataFrame, scored: pd.DataFrame) ->
     model, y = fedmix.fit(training, "y", "client", progress=False), scored["y"].to_numpy()
     posterior = model.posterior(history, "y", "client")
     lower, upper = (end.numpy() for end in posterior.interval(scored, "client"))
+    pooled = least_squares(model.encode(training).numpy(), training["y"].to_numpy(float))
     return {
         "mse": np.mean((posterior.predict(scored, "client").numpy() - y) ** 2),
-        "pooled": np.mean((model(scored)[:, 0].numpy() - y) ** 2),
+        "pooled": np.mean((pooled.predict(model.encode(scored).numpy()) - y) ** 2),
         "coverage": np.mean((lower <= y) & (y <= upper)),
         "groups": len(model.shares),
+        "exchanges": len(model.trace),
     }
 
 
@@ -80,10 +83,12 @@ def summary(results: pd.DataFrame) -> pd.DataFrame:
         "mixed, all slopes": peer["all_slopes"].map(digits),
         "mixed, hindsight": peer["mse"].map(digits),
         "fedmix": own["mse"].map(digits),
+        "over pooled": (own["mse"] / own["pooled"]).map("{:.3f}".format),
         "over all slopes": (own["mse"] / peer["all_slopes"]).map("{:.3f}".format),
         "over hindsight": (own["mse"] / peer["mse"]).map("{:.3f}".format),
         "90% covers": own["coverage"].map("{:.1%}".format),
         "groups": own["groups"].round(1),
+        "exchanges": own["exchanges"].round(1),
     }
     return pd.DataFrame(columns).reset_index()
 
