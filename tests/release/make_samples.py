@@ -92,7 +92,7 @@ RUNS = {  # the data, the options, and which exchanges of each stage to stop bef
     "auto": (
         "deviating",
         {},
-        {"survey": [1], "describe": [0], "discover": [0, 1, 2, 3], "refine": [0, 2, -1]}
+        {"survey": [1], "describe": [0], "discover": [0, 1, 2, 3], "refine": [0, -1]}
         | {"screen": [0], "contest": [0, -1], "score": [0], "temper": [0], "polish": [0, -1]}
         | {"select": [0], "finished": [0]},
     ),
@@ -100,8 +100,7 @@ RUNS = {  # the data, the options, and which exchanges of each stage to stop bef
     "paper": (
         "arrays",
         {"method": "paper", "groups": 3},
-        {"describe": [0], "discover": [0, 1, 2, 3, 24, -1], "calibrate": [0, -1]}
-        | {"select": [0], "finished": [0]},
+        {"discover": [0, 1, 24, -1], "calibrate": [0, -1]} | {"select": [0], "finished": [0]},
     ),
     "table": ("table", {}, {"describe": [0], "contest": [1], "select": [0]}),
     "start-arrays": ("arrays", {"start": "plain"}, {"describe": [0], "refine": [0]}),
