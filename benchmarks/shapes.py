@@ -128,12 +128,15 @@ def draw(seed: int) -> Shape:
 
 
 def small_groups(seed: int) -> Data:
-    """Three clear groups, each of 12 clients with 14 rows."""
+    """Three clear groups, each of 12 clients with 14 rows. Four of six columns play no part.
+
+    The groups lie on a line, so one mixed model describes them almost as well.
+    """
     rng, sizes = np.random.default_rng(seed), np.full(3 * 12, 14)
     clients = _clients(sizes)
-    weights = np.array([[0, 3, -1, 1], [2, -3, 1, 1], [-2, 0, 3, -2]])[clients % 3]
-    x = rng.normal(size=(len(clients), 3))
-    y = weights[:, 0] + (x * weights[:, 1:]).sum(1) + rng.normal(size=len(x))
+    weights = np.array([[0, -3, 1], [4, 0, 1], [8, 3, 1]])[clients % 3]
+    x = rng.normal(size=(len(clients), 6))
+    y = weights[:, 0] + (x[:, :2] * weights[:, 1:]).sum(1) + rng.normal(size=len(x))
     return _split(Observed(x, y, clients), np.ones(sizes.sum(), int))
 
 
