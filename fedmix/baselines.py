@@ -79,6 +79,8 @@ def local_ridge(history: Observed, x: np.ndarray, clients: np.ndarray, ridge: fl
 
     The columns are standardised, and the intercept is free.
     """
+    if not len(history.y):
+        return np.zeros(len(x))
     known, asked, count = _number(history.clients, clients)
     unit, sizes = _inverse_spreads(np.vstack([history.x, x])), np.bincount(known, minlength=count)
     (centres, slopes), levels = np.zeros((2, count, x.shape[1])), np.zeros(count)

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from fedmix.data.batches import stack
-from fedmix.data.rows import Rows, client_keys, number_clients
+from fedmix.baselines import Observed, least_squares, local_ridge, random_intercept
+from fedmix.data.rows import client_keys, number_clients
 from fedmix.errors import FedmixWarning, require
 from fedmix.fitting import fit
 from fedmix.model import Model
@@ -18,6 +16,7 @@ from fedmix.tables import Table
 FOLDS = 4
 REVEALED = (0, 1, 2, 4, 8, 16)
 RIDGES = (0.1, 1.0, 10.0, 100.0, 1e6)  # for the local-only model, on standardised columns
+GAINS = {"pooled": "gain", "intercept": "gain_over_intercept"}  # keys of a rival's error less ours
 
 
 def evaluate(table: Table, *, seed: int = 0, **options: Any) -> dict[str, Any]:
@@ -26,84 +25,63 @@ def evaluate(table: Table, *, seed: int = 0, **options: Any) -> dict[str, Any]:
     Every client is held out once. It reveals up to so many rows, but never more than half, and is
     always scored on the same others.
     """
-    owners, labels = number_clients(table.clients)
-    sizes = owners.bincount()
+    numbers, labels = number_clients(table.clients)
+    owners = numbers.numpy()
+    sizes = np.bincount(owners)
     require(
-        (sizes >= 2).sum() >= 2 * FOLDS,
+        np.count_nonzero(sizes >= 2) >= 2 * FOLDS,
         f"too few clients: evaluating needs {2 * FOLDS} with two rows or more",
     )
-    folds = (client_keys(labels, seed).argsort().argsort() % FOLDS)[owners].numpy()
+    folds = (client_keys(labels, seed).argsort().argsort().numpy() % FOLDS)[owners]
     draws = pd.Series(np.random.default_rng(seed).random(len(owners)))
-    ranks = draws.groupby(owners.numpy()).rank().to_numpy() - 1
-    reserved = (sizes // 2).clamp(max=REVEALED[-1])[owners].numpy()
+    ranks = draws.groupby(owners).rank().to_numpy() - 1
+    reserved = (sizes // 2).clip(max=REVEALED[-1])[owners]
     counts = [count for count in REVEALED if count < 2 * reserved.max()]
-
     scored = (ranks >= reserved) & (reserved > 0)
-    scored_rows = torch.from_numpy(scored)
-    predictions = torch.zeros(len(owners), len(counts), 2 + len(RIDGES), dtype=torch.float64)
+
+    squares: dict[int, list[pd.DataFrame]] = {count: [] for count in counts}
     for fold in range(FOLDS):
-        model = fit(table.take(np.flatnonzero(folds != fold)), None, None, seed=seed, **options)
-        tested = np.flatnonzero((folds == fold) & scored)
-        for column, count in enumerate(counts):
-            shown = np.flatnonzero((folds == fold) & (ranks < np.minimum(reserved, count)))
-            predictions[tested, column] = _predict(model, table.take(shown), table.take(tested))
-
-    squares = (predictions - torch.tensor(table.y)[:, None, None])[scored_rows].square()
-    by_client = squares.new_zeros(len(labels), *squares.shape[1:]).index_add(
-        0, owners[scored_rows], squares
-    )
-    by_client, rows = (
-        by_client[sizes >= 2],
-        owners[scored_rows].bincount(minlength=len(labels))[sizes >= 2],
-    )
-    results = []
-    for count, errors in zip(counts, by_client.unbind(1), strict=True):
-        personal, pooled, *ridges = errors.unbind(1)
-        results.append(
-            {
-                "revealed": count,
-                "fedmix": _mean(personal, rows),
-                "pooled": _mean(pooled, rows),
-                "local": _mean(min(ridges, key=lambda e: float(e.sum())), rows) if count else None,
-                "gain": _mean(pooled - personal, rows),
+        held_out = folds == fold
+        model = fit(table.take(np.flatnonzero(~held_out)), None, None, seed=seed, **options)
+        training, tested = (_encoded(model, table, rows) for rows in (~held_out, held_out & scored))
+        pooled, intercept = least_squares(training.x, training.y), random_intercept(*training)
+        x, y, clients = tested
+        for count in counts:
+            history = _encoded(model, table, held_out & (ranks < np.minimum(reserved, count)))
+            predictions = {
+                "fedmix": model.posterior(*history).predict(x, clients).numpy(),
+                "pooled": pooled.predict(x),
+                "intercept": intercept.personalised(history, x, clients),
+                **{f"local {ridge}": local_ridge(history, x, clients, ridge) for ridge in RIDGES},
             }
-        )
-    return {"clients": len(rows), "scored_rows": int(rows.sum()), "results": results}
+            squares[count].append(pd.DataFrame(predictions, index=clients).sub(y, axis=0) ** 2)
+    return {
+        "clients": int((sizes >= 2).sum()),
+        "scored_rows": int(scored.sum()),
+        "results": [_result(count, pd.concat(squares[count])) for count in counts],
+    }
 
 
-def _predict(model: Model, history: Table, tested: Table) -> Tensor:
-    """(n, 2 + ridges) by fedmix, by the pooled model, and by each client alone."""
+def _encoded(model: Model, table: Table, chosen: np.ndarray) -> Observed:
+    """The chosen rows, so that every rival sees the columns that fedmix does."""
+    part = table.take(np.flatnonzero(chosen))
     with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # `fit` counts the gaps
-        x = model.encode(tested.features)
-        shown = Rows.of(model.encode(history.features), history.y, history.clients)
-    personal = model.posterior(shown.x, shown.y, history.clients).predict(x, tested.clients)
-    local = x.new_zeros(len(x), len(RIDGES))
-    if len(shown.y):
-        owners = torch.from_numpy(pd.Index(shown.clients).get_indexer(pd.Index(tested.clients)))
-        local = torch.stack([local_predictions(shown, x, owners, ridge) for ridge in RIDGES], 1)
-    return torch.column_stack([personal, model(x), local])
+        return Observed(model.encode(part.features).numpy(), part.y, part.clients)
 
 
-def local_predictions(history: Rows, x: Tensor, owners: Tensor, ridge: float) -> Tensor:
-    """(n,) ridge regression with a free intercept, on each client's own rows alone."""
-    both = torch.cat([history.x, x])
-    spread = ((both - both.mean(0)).square().sum(0) / (len(both) - 1)).sqrt()
-    unit = torch.where(spread > 1e-12 * both.mean(0).abs(), 1 / spread, 0)
-    count = len(history.clients)
-    centres, slopes = x.new_zeros(2, count, x.shape[1])
-    levels = x.new_zeros(count)
-    for block in stack(history, torch.arange(count), lambda x, y: (x * unit, y)):
-        centre, level = block.x.sum(1) / block.sizes[:, None], block.y.sum(1) / block.sizes
-        centred = (block.x - centre[:, None]) * block.present[..., None]
-        gram = centred @ centred.mT + ridge * torch.eye(block.y.shape[1])
-        duals = torch.linalg.solve(gram, (block.y - level[:, None])[..., None])
-        centres[block.keys], levels[block.keys] = centre, level
-        slopes[block.keys] = (duals * centred).sum(1)
-    return levels[owners] + ((x * unit - centres[owners]) * slopes[owners]).sum(1)
+def _result(revealed: int, squares: pd.DataFrame) -> dict[str, Any]:
+    """From each model's squared errors, on rows that are indexed by their client."""
+    best_ridge = squares.filter(like="local").sum().idxmin()
+    return {
+        "revealed": revealed,
+        **{name: _mean(squares[name]) for name in ("fedmix", *GAINS)},
+        "local": _mean(squares[best_ridge]) if revealed else None,
+        **{gain: _mean(squares[rival] - squares["fedmix"]) for rival, gain in GAINS.items()},
+    }
 
 
-def _mean(sums: Tensor, rows: Tensor) -> dict[str, float]:
+def _mean(values: pd.Series) -> dict[str, float]:
     """The mean over rows. Its standard error counts clients, not rows, as independent."""
-    mean = sums.sum() / rows.sum()
-    error = (sums - mean * rows).std() * len(rows) ** 0.5 / rows.sum()
-    return {"mse": float(mean), "se": float(error)}
+    mean = values.mean()
+    by_client = (values - mean).groupby(level=0).sum()
+    return {"mse": float(mean), "se": float(by_client.std() * len(by_client) ** 0.5 / len(values))}

@@ -1,19 +1,74 @@
 import numpy as np
+import pandas as pd
 import pytest
-import torch
 
-from fedmix.data.rows import Rows
-from fedmix.evaluation import local_predictions
-from tests.support import randn
+import fedmix
+from fedmix.cli.verdict import evaluation_text
+from fedmix.evaluation import evaluate
+from fedmix.tables import Table
 
 
-def test_the_local_model_is_ridge_regression_with_a_free_intercept():
-    x, y, new = 4 * randn(12, 3), randn(12, seed=1), 4 * randn(2, 3, seed=2)
-    predicted = local_predictions(Rows.of(x, y, [0] * 5 + [1] * 7), new, torch.tensor([0, 1]), 2.0)
-    spread = torch.cat([x, new]).std(0)
-    for row, own, prediction in zip(new, (slice(5), slice(5, 12)), predicted, strict=True):
-        design = np.column_stack([np.ones(len(y[own])), x[own] / spread])
-        weights = np.linalg.solve(
-            design.T @ design + np.diag([0, 2, 2, 2]), design.T @ y[own].numpy()
-        )
-        assert prediction == pytest.approx(weights @ [1, *(row / spread).tolist()])
+def table_of(sizes, spread):
+    """Noise of variance 1, and intercepts with this standard deviation."""
+    rng, client = np.random.default_rng(0), np.arange(len(sizes)).repeat(sizes)
+    x, noise = rng.normal(size=(2, len(client)))
+    y = 5 + 2 * x + spread * rng.normal(size=len(sizes))[client] + noise
+    return Table.from_frame(pd.DataFrame({"client": client, "x": x, "y": y}), "client", "y")
+
+
+def test_the_simple_models_have_their_known_errors_whatever_fedmix_predicts(monkeypatch):
+    monkeypatch.setattr(fedmix.Model, "forward", lambda self, x: 0 * self.encode(x)[:, :1])
+    result = evaluate(table_of([8] * 400, spread=2), groups=1)
+    assert [row["revealed"] for row in result["results"]] == [0, 1, 2, 4]
+    for row in result["results"]:
+        expected = {"pooled": 1 + 4, "intercept": 1 + 4 / (1 + 4 * row["revealed"])}
+        for name, gain in ("pooled", "gain"), ("intercept", "gain_over_intercept"):
+            assert row[name]["mse"] == pytest.approx(expected[name], rel=0.1)
+            assert row[gain]["mse"] == pytest.approx(row[name]["mse"] - row["fedmix"]["mse"])
+    # A client's mean square has the variance 2·(4 + 1/4)² + 2·3/16.
+    assert row["pooled"]["se"] == pytest.approx((36.5 / 400) ** 0.5, rel=0.2)
+
+
+def test_clients_of_one_row_only_train_even_if_they_fill_a_fold():
+    result = evaluate(table_of([1] * 200 + [5] * 8, spread=1), groups=1, seed=1)
+    assert (result["clients"], result["scored_rows"]) == (8, 24)
+    assert 0.5 < result["results"][-1]["intercept"]["mse"] < 4
+
+
+def verdict(*errors):
+    """From the errors of fedmix, the pooled model and the intercept, at 0, 1, … rows revealed."""
+    rows = []
+    for revealed, (ours, pooled, intercept) in enumerate(errors):
+        means = {"fedmix": ours, "pooled": pooled, "intercept": intercept, "local": 9}
+        means |= {"gain": pooled - ours, "gain_over_intercept": intercept - ours}
+        rows.append({"revealed": revealed} | {k: {"mse": v, "se": 0.1} for k, v in means.items()})
+    return evaluation_text({"clients": 8, "results": rows}).split("\n\n")[-1].splitlines()[:-1]
+
+
+HELPS = "Personalising helps: fedmix removes 50.0% of the pooled model's error."
+NO_HELP = "Personalising with fedmix does not clearly help."
+
+
+@pytest.mark.parametrize(
+    ("errors", "lines"),
+    [
+        ([(4.1, 4, 4), (2, 4, 3)], [HELPS]),
+        ([(2, 2.1, 2.1)], [NO_HELP]),
+        ([(0, 0, 0)], [NO_HELP]),
+        ([(2, 4, 1)], ["A random intercept beats fedmix: its error is 50.0% lower.", HELPS]),
+        (
+            [(2, 4, 1.9)],
+            [
+                "A random intercept beats fedmix: its error is 5.0% lower, which may be chance.",
+                HELPS,
+            ],
+        ),
+        ([(2, 1.5, 3)], ["Pooled least squares beats fedmix: its error is 25.0% lower.", NO_HELP]),
+        (
+            [(5, 4, 5), (5, 4, 5), (2, 4, 3)],
+            ["Pooled least squares beats fedmix where the rows revealed are 0 or 1.", HELPS],
+        ),
+    ],
+)
+def test_the_verdict_first_names_a_simple_model_that_wins(errors, lines):
+    assert verdict(*errors) == lines

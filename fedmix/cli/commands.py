@@ -154,7 +154,7 @@ def evaluate(
 ) -> None:
     """Say whether personalising helps on a table, by scoring held-out clients."""
     from fedmix import evaluation
-    from fedmix.cli.report import evaluation_text
+    from fedmix.cli.verdict import evaluation_text
     from fedmix.tables import TableFile
 
     data = TableFile(table, encoding, decimal, sheet, day_first).parse(

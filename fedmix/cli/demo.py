@@ -1,11 +1,14 @@
 """`fedmix demo`: the whole job on a real table."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
+from fedmix.baselines import least_squares
 from fedmix.cli.report import model_text
 from fedmix.data.rows import deal
+from fedmix.errors import FedmixWarning
 from fedmix.fitting import fit
 from fedmix.tables import TableFile
 
@@ -28,7 +31,10 @@ def run_demo(method: str, seed: int) -> str:
     ).to_numpy(copy=True)
     x = model.encode(new.features)
     personal = model.posterior(x[shown], new.y[shown], new.clients[shown]).predict(x, new.clients)
-    errors = [np.mean((guess.numpy() - new.y)[~shown] ** 2) for guess in (personal, model(x)[:, 0])]
+    with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # `fit` counts the gaps
+        pooled = least_squares(model.encode(training.features).numpy(), training.y)
+    guesses = personal.numpy(), pooled.predict(x.numpy())
+    errors = [np.mean((guess - new.y)[~shown] ** 2) for guess in guesses]
     return (
         f"The weight of rodents in grams (y), from the {CREDIT}.\n"
         f"A client is one species on one plot. "

@@ -1,8 +1,6 @@
-"""A model and an evaluation, as text for a terminal."""
+"""A model, as text for a terminal."""
 
-import math
 import shutil
-from typing import Any
 
 import pandas as pd
 from torch import Tensor
@@ -37,38 +35,6 @@ def model_text(model: Model) -> str:
         parts += ["Standard deviation of the clients' slopes around their group's:"]
         parts += [_by_group(_lines(names, list(model.spreads.T)))]
     return "\n\n".join(parts)
-
-
-def evaluation_text(result: dict[str, Any]) -> str:
-    table = pd.DataFrame(
-        [
-            [row["revealed"], *(_estimate(row[name]) for name in ("fedmix", "pooled", "local"))]
-            for row in result["results"]
-        ],
-        columns=["rows revealed", "fedmix", "pooled", "local only"],
-    )
-    last = result["results"][-1]
-    gain = last["gain"]
-    if gain["mse"] > 2 * gain["se"]:
-        removed = gain["mse"] / last["pooled"]["mse"]
-        verdict = f"Personalising helps: it removes {removed:.1%} of the pooled model's error."
-    else:
-        verdict = "Personalising does not clearly help."
-    verdict += (
-        f"\nWith up to {counted(last['revealed'], 'row')} revealed, the gain is {_estimate(gain)}."
-    )
-    title = f"Mean squared error ± standard error, on {result['clients']:,} held-out clients:"
-    return "\n\n".join([title, table.to_string(index=False, col_space=16), verdict])
-
-
-def _estimate(error: dict[str, float] | None) -> str:
-    """Rounded to two digits of the standard error."""
-    if error is None:
-        return "-"
-    digits = max(0, 1 - math.floor(math.log10(error["se"] or 1)))
-    if digits > 6:
-        return f"{error['mse']:.2e} ± {error['se']:.1e}"
-    return f"{error['mse']:,.{digits}f} ± {error['se']:,.{digits}f}"
 
 
 def _lines(names: list[str], values: list[Tensor]) -> list[tuple[str, list[str]]]:
