@@ -11,7 +11,7 @@ from fedmix.tables.reading import read_table
 from fedmix.tables.survey import Survey
 from fedmix.tables.table import Table
 from fedmix.tables.text import plain_text
-from fedmix.tables.writing import csv_text
+from fedmix.tables.writing import csv_text, writer_for
 
 __all__ = [
     "Encoding",
@@ -25,4 +25,5 @@ __all__ = [
     "plain_text",
     "read_table",
     "target_values",
+    "writer_for",
 ]

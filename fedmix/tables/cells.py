@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from fedmix.errors import FedmixError
-from fedmix.tables.limits import MAX_TEXT, Checked, Text
+from fedmix.tables.limits import MAX_TEXT
 from fedmix.tables.text import counted, folded, plain_text, quoted, tidy
 
 # The words that pandas reads as missing, so that a file and its data frame agree.
@@ -20,23 +22,13 @@ MISSING_LABELS = frozenset(
 )
 # Among numbers and dates these can mean nothing else, whatever their letter case.
 MISSING_VALUES = frozenset(map(str.lower, MISSING_LABELS)) | {"-", "–", "—", ".", "?", "nat", "\\n"}
+BOOLEANS = ("false", "true")
+TRIED_CELLS = 200  # a failed cast of a whole column is slow, so the first cells go ahead
 
+_TEXT = pd.api.types.pandas_dtype("str")
 _WHOLE_WITH_POINT = r"-?(?:0|[1-9]\d*)\.0"
-
-
-class Spelling(Checked):
-    """How a column was written, so that later rows are read the same way."""
-
-    unit: Text = ""
-    day_first: bool | None = None
-
-
-class Parsed(NamedTuple):
-    """A column read as numbers or dates. Both missing and stray cells have no value."""
-
-    values: np.ndarray
-    stray: np.ndarray
-    spelling: Spelling = Spelling()
+_PLAIN_ID = r"[!-~]+(?: [!-~]+)*"  # printable ASCII, without stray space
+_PLAIN_LABEL = r"[A-Za-z][!-~]*(?: [!-~]+)*"
 
 
 def as_column(values: Any) -> pd.Series:
@@ -54,7 +46,8 @@ def as_column(values: Any) -> pd.Series:
 def as_text(column: pd.Series) -> pd.Series:
     """Every cell as text, and "" where it is missing. Text cells are not changed."""
     if isinstance(column.dtype, pd.StringDtype):
-        return column.fillna("").astype("str")
+        is_ready = column.dtype == _TEXT and not pa.array(column.array).null_count
+        return column if is_ready else column.fillna("").astype("str")
     try:
         return map_distinct(column, _cell_text)
     except (TypeError, NotImplementedError):
@@ -62,6 +55,28 @@ def as_text(column: pd.Series) -> pd.Series:
             f"column {quoted(column.name)} holds lists or other nested values; "
             "give each value a column of its own, or leave it out with --exclude"
         ) from None
+
+
+def blanks(column: pd.Series) -> np.ndarray:
+    text = as_text(column)
+    return ((text == "") | text.str.isspace()).to_numpy()
+
+
+def may_hold(text: pd.Series, pattern: str, *, words: bool = False) -> bool:
+    """False if no cell matches. It searches the cells' bytes as one text, which is much faster.
+
+    With `words`, the pattern needs a letter, so that a column of numbers takes no search at all.
+    """
+    cells = pa.array(text.array)
+    for chunk in cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]:
+        data = chunk.buffers()[2]
+        if not data or (words and np.frombuffer(data, np.uint8).max() < ord("A")):
+            continue
+        ends = pa.array([0, data.size], pa.int64()).buffers()[1]
+        joined = pa.LargeStringArray.from_buffers(1, ends, data)
+        if pc.match_substring_regex(joined, pattern, ignore_case=True)[0].as_py():
+            return True
+    return False
 
 
 def map_distinct(column: pd.Series, convert: Callable[[Any], str]) -> pd.Series:
@@ -76,16 +91,25 @@ def ids_as_text(values: Any) -> np.ndarray:
     column = as_column(values)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         return column.to_numpy().astype(str).astype(object)  # millions of ids, without a loop
-    ids = map_distinct(as_text(column), _id_text)
+    codes, distinct = pd.factorize(as_text(column))
+    ids = _mend(distinct, distinct.str.fullmatch(_PLAIN_ID), _id_text)
     # One empty cell makes pandas write a whole column of integers as 7.0.
     if ids.str.fullmatch(f"(?:{_WHOLE_WITH_POINT})?").all():
         ids = ids.str.removesuffix(".0")
-    return ids.to_numpy(dtype=object)
+    return ids.to_numpy(dtype=object)[codes]
 
 
 def labels(column: pd.Series) -> pd.Series:
     """Every cell as the label of a category, "" where it is empty."""
-    return map_distinct(as_text(column), _label)
+    codes, words = coded_labels(column)
+    return pd.Series(words.array.take(codes), index=column.index, name=column.name)
+
+
+def coded_labels(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each cell's position among the distinct cells, and the labels of those."""
+    codes, distinct = pd.factorize(as_text(column))
+    plain = distinct.str.fullmatch(_PLAIN_LABEL) & (distinct.str.len() <= MAX_TEXT)
+    return codes, _mend(distinct, plain & ~distinct.str.lower().isin(BOOLEANS), _label)
 
 
 def label_key(label: str) -> str:
@@ -104,6 +128,14 @@ def bad_cells(column: pd.Series, bad: np.ndarray, problem: str, fix: str) -> Fed
     )
 
 
+def _mend(cells: pd.Index, sound: np.ndarray, convert: Callable[[str], str]) -> pd.Series:
+    """Convert the cells that may need it. The sound ones can be millions, and skip the loop."""
+    mended = pd.Series(cells, dtype="str", copy=True)
+    if not sound.all():
+        mended[~sound] = [convert(cell) for cell in cells[~sound].tolist()]
+    return mended
+
+
 def _cell_text(cell: object) -> str:
     if isinstance(cell, float | np.floating | Decimal) and float(cell).is_integer():
         return str(int(cell))
@@ -120,6 +152,6 @@ def _id_text(cell: str) -> str:
 
 def _label(cell: str) -> str:
     label = tidy(cell)[:MAX_TEXT].rstrip()
-    if label.lower() in ("true", "false"):
+    if label.lower() in BOOLEANS:
         return label.lower()
     return label.removesuffix(".0") if re.fullmatch(_WHOLE_WITH_POINT, label) else label

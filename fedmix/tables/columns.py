@@ -1,6 +1,6 @@
 """A frame's columns, found by name and read as the kind of value that they hold."""
 
-from collections.abc import Iterable
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -8,18 +8,11 @@ import pandas as pd
 from pandas.api.types import is_complex_dtype, is_datetime64_any_dtype, is_numeric_dtype
 
 from fedmix.errors import FedmixError
-from fedmix.tables.cells import (
-    MISSING_LABELS,
-    Parsed,
-    Spelling,
-    as_text,
-    bad_cells,
-    ids_as_text,
-    labels,
-)
-from fedmix.tables.dates import parse_dates, typed_dates
+from fedmix.tables.cells import MISSING_LABELS, as_text, bad_cells, ids_as_text, labels
+from fedmix.tables.dates import parse_dates, parse_iso, typed_dates
 from fedmix.tables.limits import MAX_MAGNITUDE
-from fedmix.tables.numbers import guess_decimal, parse_numbers
+from fedmix.tables.numbers import is_ambiguous, parse_numbers, shown_mark, usual_mark
+from fedmix.tables.spelling import POINTS, Facts, Mark, Parsed, Spelling
 from fedmix.tables.text import folded, listed, quoted, tidy
 
 _FIX = "correct or empty the cell"
@@ -38,67 +31,87 @@ def client_ids(frame: pd.DataFrame, name: object) -> np.ndarray:
 
 
 def target_values(frame: pd.DataFrame, name: object) -> np.ndarray:
-    """A column of targets as float64, NaN where missing."""
+    """A column of targets as float64, NaN where missing. A model has `Encoding.targets`."""
     columns = Columns(frame)
-    return np.array(columns.numbers(columns.get(name, "check --target")))
+    return np.array(columns.numbers(columns.get(name, "check --target")).values)
 
 
-def positions_by_name(names: Iterable[object]) -> dict[str, int]:
-    """Where each folded name stands. Names that fold alike are refused."""
-    positions: dict[str, int] = {}
-    for position, name in enumerate(names):
-        first = positions.setdefault(folded(name), position)
-        if first != position:
-            where = f"columns {first + 1} and {position + 1}"
-            fix = "rename one (letter case and spaces do not tell names apart)"
-            raise FedmixError(
-                f"{where} are both named {quoted(name)}; {fix}",
-                cause=f"{where} have the same name; {fix}",
-            )
-    return positions
+def assumed_mark(name: object, mark: Mark | None) -> str:
+    """The note for a decimal mark that the table did not show."""
+    return (
+        f"column {quoted(name)} does not show its decimal mark, and was read with '{mark}'; "
+        "--decimal sets it"
+    )
 
 
 class Columns:
     """One frame, whether its cells are text from a file or already typed."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame
-        self._positions = positions_by_name(frame.columns.tolist())
+        self._frame, self._facts = frame, Facts.of(frame)
+        self._positions = defaultdict(list)
+        for position, name in enumerate(frame.columns.tolist()):
+            self._positions[folded(name)].append(position)
 
     def __contains__(self, name: object) -> bool:
         return folded(name) in self._positions
 
-    def get(self, name: object, fix: str) -> pd.Series:
-        """The column with this name, under its own tidy header."""
+    def header(self, name: object, fix: str) -> str:
+        """The tidy header of the column with this name."""
         if name not in self:
             problem = f"the table has no column {quoted(name)}"
             # Without a header row these names are cells, so they stay out of the cause.
             found = listed(map(quoted, self._frame.columns), most=12)
             raise FedmixError(f"{problem}, only {found}; {fix}", cause=f"{problem}; {fix}")
-        column = self._frame.iloc[:, self._positions[folded(name)]]
-        column.name = tidy(column.name)
+        return tidy(self._frame.columns[self._positions[folded(name)][0]])
+
+    def get(self, name: object, fix: str) -> pd.Series:
+        """The column with this name. A fault of a column matters only once it is asked for."""
+        header = self.header(name, fix)
+        position, *twins = self._positions[folded(name)]
+        if twins:
+            where = f"columns {position + 1} and {twins[0] + 1}"
+            fix = "rename one (letter case and spaces do not tell names apart)"
+            raise FedmixError(
+                f"{where} are both named {quoted(header)}; {fix}",
+                cause=f"{where} have the same name; {fix}",
+            )
+        if row := self._facts[name].unsaved:
+            raise FedmixError(
+                f"column {quoted(header)} has formulas that were saved without their values, "
+                f"from row {row}; open the workbook in a spreadsheet program, and save it again"
+            )
+        column = self._frame.iloc[:, position]
+        column.name = header
         return column
 
     @cached_property
-    def decimal(self) -> str | None:
+    def shown_mark(self) -> Mark | None:
         """The decimal mark that was given for the table, or that its text shows."""
-        if given := self._frame.attrs.get("decimal"):
-            return given
-        text = self._frame.select_dtypes(include=["object", "string"])
-        sample = text.iloc[:: max(1, text.size // _SAMPLED_CELLS)].to_numpy().ravel()
-        cells = (cell for cell in sample if isinstance(cell, str))
-        return guess_decimal(cells, self._frame.attrs.get("separator"))
+        return self._frame.attrs.get("decimal") or shown_mark(self._sample)
 
-    def numbers(self, column: pd.Series, unit: str = "") -> np.ndarray:
+    @cached_property
+    def usual_mark(self) -> Mark | None:
+        """The mark that such a table has if it shows none. None if that is anyone's guess."""
+        return usual_mark(self._sample, self._frame.attrs.get("separator"))
+
+    def leaves_mark_open(self, column: pd.Series) -> bool:
+        """Whether the column's values depend on a decimal mark that the table does not show."""
+        return not (is_numeric_dtype(column.dtype) or self.shown_mark) and is_ambiguous(column)
+
+    def numbers(self, column: pd.Series, unit: str = "", decimal: Mark | None = None) -> Parsed:
         """A column that must hold numbers. True and false count as 1 and 0."""
-        parsed = self._parse_numbers(column, unit)
+        if codes := self._facts[column.name].codes:
+            column = column.map(codes).astype(float)
+        parsed = self._parse_numbers(column, unit, decimal)
         if parsed.stray.any():
             words = labels(column)
             if (words[~words.isin(MISSING_LABELS)].isin(["true", "false"])).all():
-                return words.map({"true": 1.0, "false": 0.0}).to_numpy(dtype=float)
+                values = words.map({"true": 1.0, "false": 0.0}).to_numpy(dtype=float)
+                return Parsed(values, np.zeros(len(values), dtype=bool))
             problem = f"is not a number in {quoted(unit)}" if unit else "is not a number"
             raise bad_cells(column, parsed.stray, problem, _FIX)
-        return _finite(column, parsed.values)
+        return _finite(column, parsed)
 
     def dates(self, column: pd.Series, day_first: bool | None) -> np.ndarray:
         """A column that must hold dates."""
@@ -109,31 +122,50 @@ class Columns:
             raise bad_cells(column, parsed.stray, "is not a date", "write it as 2024-01-31")
         return parsed.values
 
-    def infer(
-        self, column: pd.Series, day_first: bool | None
-    ) -> tuple[np.ndarray, Spelling] | None:
+    def infer(self, column: pd.Series, day_first: bool | None) -> Parsed | None:
         """A column of unknown kind as numbers or dates, or None if it is text."""
         if is_datetime64_any_dtype(column.dtype):
-            return typed_dates(column), Spelling()
+            return Parsed(typed_dates(column), np.zeros(len(column), dtype=bool))
         if pd.api.types.infer_dtype(column) == "boolean":
             return None
+        if isinstance(column.dtype, pd.StringDtype) and (plain := parse_iso(column)):
+            return plain
         numbers = self._parse_numbers(column)
         if _is_meant(column, numbers, "is not a number"):
-            return _finite(column, numbers.values), numbers.spelling
-        dates = parse_dates(as_text(column), day_first)
-        if _is_meant(column, dates, "is not a date"):
-            return dates.values, dates.spelling
-        return None
+            return _finite(column, numbers)
+        dates = parse_dates(as_text(column), day_first, seasons=True)
+        return dates if _is_meant(column, dates, "is not a date") else None
 
-    def _parse_numbers(self, column: pd.Series, unit: str = "") -> Parsed:
+    @cached_property
+    def _sample(self) -> list[str]:
+        """Text cells with a point or a comma, from all over the table."""
+        step = max(1, self._frame.size // _SAMPLED_CELLS)
+        cells = self._frame.iloc[::step].to_numpy(dtype=object).ravel()
+        return [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
+
+    def _parse_numbers(
+        self, column: pd.Series, unit: str = "", decimal: Mark | None = None
+    ) -> Parsed:
         if is_complex_dtype(column.dtype):
             raise FedmixError(f"column {quoted(column.name)} is complex; give real numbers")
+        known = self._facts[column.name].spelling
         if column.dtype.kind == "m":
-            column, unit = pd.to_timedelta(column) / pd.Timedelta(days=1), "days"
-        if not is_numeric_dtype(column.dtype):
-            return parse_numbers(column, self.decimal, unit)
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-        return Parsed(values, np.zeros(len(values), dtype=bool), Spelling(unit=unit))
+            column, known = pd.to_timedelta(column) / pd.Timedelta(days=1), Spelling(unit="days")
+        if is_numeric_dtype(column.dtype):
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            return Parsed(values, np.zeros(len(values), dtype=bool), known)
+
+        mark = decimal or self.shown_mark or self.usual_mark
+        values, stray, spelling = parse_numbers(column, mark, "%" if known.fraction else unit)
+        if known.fraction:  # a workbook's percentages, some of which were typed as text
+            signed = as_text(column).str.contains("[%％]").to_numpy(dtype=bool)
+            return Parsed(np.where(signed, values / POINTS, values), stray, known)
+        if not self.shown_mark:
+            is_open = is_ambiguous(column)
+            assumed = is_open and self._frame.attrs.get("separator") != ","
+            update = {"decimal": mark if is_open else None, "assumed": assumed}
+            spelling = spelling.model_copy(update=update)
+        return Parsed(values, stray, spelling)
 
 
 def _is_meant(column: pd.Series, parsed: Parsed, problem: str) -> bool:
@@ -141,12 +173,14 @@ def _is_meant(column: pd.Series, parsed: Parsed, problem: str) -> bool:
     if not parsed.stray.any():
         return True
     read = ~pd.isna(parsed.values)
-    if read.sum() >= parsed.stray.sum() or column[read].nunique() > column[parsed.stray].nunique():
+    if read.any() and (
+        read.sum() >= parsed.stray.sum() or column[read].nunique() > column[parsed.stray].nunique()
+    ):
         raise bad_cells(column, parsed.stray, problem, _FIX_FEATURE)
     return False
 
 
-def _finite(column: pd.Series, values: np.ndarray) -> np.ndarray:
-    if (huge := np.abs(values) > MAX_MAGNITUDE).any():
+def _finite(column: pd.Series, parsed: Parsed) -> Parsed:
+    if (huge := np.abs(parsed.values) > MAX_MAGNITUDE).any():
         raise bad_cells(column, huge, f"is infinite or beyond {MAX_MAGNITUDE:g}", _FIX)
-    return values
+    return parsed

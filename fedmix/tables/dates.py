@@ -1,19 +1,50 @@
-"""Dates as people write them: `2024-01-31`, `31/01/2024`, `Jan 31, 2024 5:30 PM`."""
+"""Dates as people write them: `2024-01-31`, `31/01/2024`, `Jan 31, 2024 5:30 PM`, `Jan-24`."""
+
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from fedmix.tables.cells import MISSING_VALUES, Parsed, Spelling, bad_cells
+from fedmix.tables.cells import MISSING_VALUES, TRIED_CELLS, bad_cells
+from fedmix.tables.spelling import Parsed, Spelling
 
+_NAME = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
 _DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?"
     r"|\d\d?[-/]\d\d?[-/](?:\d{4}|\d\d)|\d\d?\. ?\d\d?\. ?\d{4}|\d\d\.\d\d\.\d\d"
+    rf"|\d\d?\.?[- /]?{_NAME}(?:\d{{4}}|\d\d)"
     r"|(?:\d\d?\.?[- /]?[a-z]{3,9}|[a-z]{3,9}\.?[- /]\d\d?)[-., /]+(?:\d{4}|\d\d)"
+    r"|\d{4}[- /][a-z]{3,9}[- /]\d\d?"
 )
 _TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
-_MOMENT = rf"^({_DATE})(?:(?:t|,? )({_TIME}))?$"
+_MOMENT = rf"^({_DATE})(?:(?:t|:|,? | at )({_TIME}))?$"
 
-_CLEAR_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y")
+_WEEKDAY = r"(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?)\.?"
+_MONTH = rf"({_NAME})\.?"
+_YEAR = r"((?:19|20)\d\d)"
+_QUARTERS = {"1": "01", "2": "04", "3": "07", "4": "10"}
+# Other spellings, brought to one of those above. A month or a quarter becomes its first day.
+_REWRITES = {
+    rf"^{_WEEKDAY},? |,? \(?{_WEEKDAY}\)?$": "",
+    r"(\d)(?:st|nd|rd|th)\b(?: of)?": r"\1",
+    r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]": r"\1-\2-\3",
+    rf"^{_MONTH} (\d\d?) (\d\d:\d\d:\d\d)(?: utc| gmt)? {_YEAR}$": r"\2 \1 \4 \3",
+    rf"^{_YEAR}(?:[-/](\d\d)|m(\d\d?)|[- /]?{_MONTH})$": r"\1-\2\3\4-01",
+    rf"^(\d\d?)[-/]{_YEAR}$": r"\2-\1-01",
+    rf"^{_MONTH}(?:[-, /]*{_YEAR}|(?:-| ?')(\d\d))$": r"1 \1 \2\3",
+    **{
+        rf"^(?:{_YEAR}[- ]?q{quarter}|q{quarter}[- /]?{_YEAR})$": rf"\1\2-{month}-01"
+        for quarter, month in _QUARTERS.items()
+    },
+}
+_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
+_MAY_BE_DATE = r"\d[-/.年년 ]+\d|\d{4}[- ]?[mq]\d|q\d|jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec"
+
+_CLEAR_FORMATS = ("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y")
 _DAY_FIRST_FORMATS = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST_FORMATS = ("%m %d %Y", "%m %d %y")
 _MOMENTS = "datetime64[us]"
@@ -29,14 +60,24 @@ def days(moments: np.ndarray) -> np.ndarray:
     return (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
-def parse_dates(text: pd.Series, day_first: bool | None) -> Parsed:
-    """Read a column of text. Without `day_first`, the column itself must show the order."""
+def parse_dates(text: pd.Series, day_first: bool | None, *, seasons: bool = False) -> Parsed:
+    """Read a column of text. Without `day_first`, the column itself must show the order.
+
+    With `seasons`, a column of nothing but `2011-12`, `2012-13` and the like holds no dates.
+    """
+    if plain := parse_iso(text):
+        return plain
     codes, distinct = pd.factorize(text)
     cells = pd.Series(distinct).str.replace("[\\s\xa0\u202f]+", " ", regex=True)
     cells = cells.str.strip().str.lower()
     present = ~cells.isin(MISSING_VALUES).to_numpy()
+    none = Parsed(np.full(len(text), "NaT", dtype=_MOMENTS), present[codes])
+    if not cells.str.contains(_MAY_BE_DATE).any() or (seasons and _are_seasons(cells[present])):
+        return none
+    for spelling, usual in _REWRITES.items():
+        cells = cells.str.replace(spelling, usual, regex=True)
     if not cells.str.match(_MOMENT).any():
-        return Parsed(np.full(len(text), "NaT", dtype=_MOMENTS), present[codes])
+        return none
 
     parts = cells.str.extract(_MOMENT)
     date = parts[0].str.replace(r"([a-z]{3})[a-z]*", r" \1 ", regex=True)
@@ -64,6 +105,25 @@ def parse_dates(text: pd.Series, day_first: bool | None) -> Parsed:
     if day_first is None and ambiguous.any() and not stray.any():
         raise bad_cells(text, ambiguous[codes], "could have the day or the month first", fix)
     return Parsed(values[codes], stray[codes], Spelling(day_first=day_first))
+
+
+def parse_iso(text: pd.Series) -> Parsed | None:
+    """The fast way, for a column of nothing but `2024-01-31 08:00` and empty cells."""
+    first = text.iloc[:TRIED_CELLS].dropna()
+    first = first[first != ""]
+    for suffix, zone in (("", None), (r"(?:Z|[-+]\d\d:\d\d)", "UTC")):
+        if len(first) and first.str.fullmatch(_ISO + suffix).all():
+            cells = pa.array(text.mask(empty) if (empty := text == "").any() else text)
+            with suppress(pa.ArrowInvalid):
+                moments = cells.cast(pa.timestamp("us", zone)).to_numpy(zero_copy_only=False)
+                return Parsed(moments, np.zeros(len(text), dtype=bool))
+    return None
+
+
+def _are_seasons(cells: pd.Series) -> bool:
+    if not cells.str.fullmatch(r"[0-9]{4}[-/][0-9]{2}").all():
+        return False
+    return all((int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in cells)
 
 
 def _first_reading(date: pd.Series, formats: tuple[str, ...]) -> pd.Series:

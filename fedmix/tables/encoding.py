@@ -2,18 +2,25 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, Field, model_validator
 
 from fedmix.errors import FedmixError
+from fedmix.tables.categories import Categories
 from fedmix.tables.columns import Columns
-from fedmix.tables.features import Categories, Feature
 from fedmix.tables.limits import MAX_COLUMNS, Checked, Text
-from fedmix.tables.pooling import commonest, pool
-from fedmix.tables.stored import feature_from_stored, feature_to_stored
+from fedmix.tables.pooling import commonest, pool, pool_target
+from fedmix.tables.quantity import Quantity
+from fedmix.tables.spelling import Mark
+from fedmix.tables.stored import (
+    feature_from_stored,
+    feature_to_stored,
+    quantity_from_stored,
+    quantity_to_stored,
+)
 from fedmix.tables.survey import ColumnSurvey, Survey
 from fedmix.tables.table import FILLED
 from fedmix.tables.text import counted, folded, listed, plain_text, quoted, tally
@@ -21,6 +28,13 @@ from fedmix.tables.text import counted, folded, listed, plain_text, quoted, tall
 _MAX_NOTES = 100
 _UNSEEN = "values in unseen categories given the pooled frequencies"
 Note = Annotated[str, Field(max_length=10_000), AfterValidator(plain_text)]
+Feature = Annotated[Quantity | Categories, Field(discriminator="kind")]
+
+
+class Encoded(NamedTuple):
+    x: np.ndarray  # (rows, encoded columns)
+    notes: list[str]
+    marks: dict[str, Mark | None]  # the decimal mark that read each column of numbers or dates
 
 
 class Encoding(Checked):
@@ -30,6 +44,7 @@ class Encoding(Checked):
     target: Text
     features: Annotated[tuple[Feature, ...], Field(max_length=MAX_COLUMNS)]
     notes: Annotated[tuple[Note, ...], Field(max_length=_MAX_NOTES)] = ()
+    outcome: Quantity | None = None  # how the target was written, if that is known
 
     @classmethod
     def agree(cls, surveys: Sequence[Survey]) -> Self:
@@ -68,6 +83,7 @@ class Encoding(Checked):
             target=commonest(targets),
             features=tuple(features),
             notes=tuple(notes),
+            outcome=pool_target(commonest(targets), (survey.outcome for survey in surveys)),
         )
 
     def to_stored(self) -> dict[str, Any]:
@@ -77,17 +93,20 @@ class Encoding(Checked):
             "target": self.target,
             "features": [feature_to_stored(feature) for feature in self.features],
             "notes": list(self.notes),
+            "outcome": self.outcome and quantity_to_stored(self.outcome),
         }
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         """The encoding that `to_stored` gave, in this release or an earlier one."""
         try:
+            outcome = stored.get("outcome")
             return cls(
                 client=stored["client"],
                 target=stored["target"],
                 features=tuple(map(feature_from_stored, stored["features"])),
                 notes=stored["notes"],
+                outcome=None if outcome is None else quantity_from_stored(outcome),
             )
         except (AttributeError, LookupError, TypeError, ValueError):
             raise FedmixError("the stored encoding of the columns is damaged") from None
@@ -114,21 +133,36 @@ class Encoding(Checked):
     def encode_with_notes(
         self, frame: pd.DataFrame, *, day_first: bool | None = None
     ) -> tuple[np.ndarray, list[str]]:
-        """The matrix of `encode`, and counts of what it filled in.
+        """The matrix of `encode`, and notes on what it filled in, guessed or found unlikely."""
+        return self.read(frame, day_first=day_first)[:2]
 
-        Dates are read in the order that they had in training, unless `day_first` is given.
-        """
+    def read(self, frame: pd.DataFrame, *, day_first: bool | None = None) -> Encoded:
+        """Read each column as in training. Only `day_first` overrides the order of dates."""
         columns = Columns(frame)
-        blocks, missing, unseen = [np.empty((len(frame), 0))], {}, {}
+        blocks, missing, unseen, marks, notes = [np.empty((0, len(frame)))], {}, {}, {}, []
         for feature in self.features:
-            column = columns.get(feature.name, "the model needs it, so add it, even empty")
+            name = feature.name
+            column = columns.get(name, "the model needs it, so add it, even empty")
             if isinstance(feature, Categories):
-                encoded = feature.encode(column)
+                indicators, missing[name], unseen[name] = feature.encode(column)
+                blocks.append(indicators.T)
             else:
-                encoded = feature.encode(columns, column, day_first)
-            blocks.append(encoded.values)
-            missing[feature.name], unseen[feature.name] = encoded.missing, encoded.unseen
-        return np.hstack(blocks), [*tally(FILLED, missing), *tally(_UNSEEN, unseen)]
+                values, column_notes, marks[name] = feature.read(columns, column, day_first)
+                gaps = np.isnan(values)
+                blocks.append(np.where(gaps, feature.mean, values)[None])
+                missing[name] = int(gaps.sum())
+                notes += column_notes
+        notes = [*tally(FILLED, missing), *tally(_UNSEEN, unseen), *notes]
+        return Encoded(np.ascontiguousarray(np.vstack(blocks).T), notes, marks)
+
+    def targets(self, frame: pd.DataFrame, name: object = None) -> tuple[np.ndarray, list[str]]:
+        """A history's targets, read as in training and NaN where missing, and notes on them."""
+        columns = Columns(frame)
+        column = columns.get(self.target if name is None else name, "personalising needs it")
+        if self.outcome is None:
+            return np.array(columns.numbers(column).values), []
+        reading = self.outcome.read(columns, column)
+        return np.array(reading.values), reading.notes
 
     @model_validator(mode="after")
     def _is_within_limits(self) -> Self:

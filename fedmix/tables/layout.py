@@ -1,120 +1,117 @@
-"""Where the table is on a page: its header, and the rows around it that are not data."""
+"""The rows under a header as a table, without the rows among them that are not data."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from fedmix.errors import FedmixError
-from fedmix.tables.cells import MISSING_VALUES, as_text
-from fedmix.tables.numbers import parse_numbers, read_number
-from fedmix.tables.text import counted, folded
+from fedmix.tables.cells import MISSING_VALUES, as_text, blanks, may_hold
+from fedmix.tables.header import HEAD_ROWS, Header, is_blank
+from fedmix.tables.numbers import is_number
+from fedmix.tables.text import counted, folded, listed
+from fedmix.tables.totals import total_rows
 
-HEAD_ROWS = 60  # the header is among these
-
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt)\W*")
-
-Row = Sequence[Any]
+_FOOTNOTE = re.compile(r"\W*(sources?|notes?|quelle|fuente|fonte)\s*:|[*#†©]|\(\d+ rows?\b", re.I)
 
 
-def is_blank(cell: object) -> bool:
-    return cell is None or not str(cell).strip()
+def framed(body: pd.DataFrame, header: Header) -> pd.DataFrame:
+    """Name the columns, and put notes on what was not data in `attrs`.
 
-
-def names_found(row: Row, expect: Sequence[str]) -> int:
-    """How many of the expected names the row holds."""
-    wanted = set(map(folded, expect))
-    return len(wanted.intersection(folded(cell) for cell in row if not is_blank(cell)))
-
-
-def find_header(head: Sequence[Row], expect: Sequence[str]) -> int:
-    """The position of the row with most expected names, or else of the first full row."""
-    filled = {i: sum(not is_blank(cell) for cell in row) for i, row in enumerate(head)}
-    filled = {i: count for i, count in filled.items() if count}
-    if not filled:
-        raise FedmixError("the table is empty; give a file with a header and rows")
-    width = sorted(filled.values())[len(filled) * 3 // 4]
-    # A header may lack one name: that of the saved row numbers.
-    full = [i for i, count in filled.items() if count >= width - 1 and count > width / 2]
-    found = {i: names_found(head[i], expect) for i in filled if expect}
-    if any(found.values()):
-        return max(found, key=lambda i: (found[i], i in full))
-    first, second = (full * 2)[:2]
-    is_title = (
-        filled[second] > filled[first]
-        and not is_blank(head[first][0])
-        and not any(map(_is_number, head[second]))
-    )
-    return second if is_title else first
-
-
-def framed(body: pd.DataFrame, head: Sequence[Row], header: int) -> pd.DataFrame:
-    """The rows under the header as a table, with notes on what was not data in `attrs`."""
-    names = [*head[header], *[None] * body.shape[1]][: body.shape[1]]
-    body = body.set_axis(
-        [f"Unnamed: {i}" if is_blank(name) else str(name) for i, name in enumerate(names)],
-        axis="columns",
-    ).rename_axis("row")
-    used = [not is_blank(n) or not _blanks(body.iloc[:, i]).all() for i, n in enumerate(names)]
-    rows = body.index
+    `body` is labelled by the rows' numbers in the file, and by the columns' positions in it.
+    """
+    names = [*header.names, *[""] * body.shape[1]][: body.shape[1]]
+    used = [bool(name) or not blanks(body.iloc[:, i]).all() for i, name in enumerate(names)]
+    labels = [name or f"Unnamed: {at}" for name, at in zip(names, body.columns, strict=True)]
+    body = body.set_axis(labels, axis="columns").rename_axis("row")
     body = _without_empty_rows(body if all(used) else body.loc[:, used])
 
     notes = []
-    if len(body) and (gaps := len(rows[rows <= body.index[-1]]) - len(body)):
+    if len(body) and (gaps := body.index[-1] - header.end - len(body)):
         notes.append(f"{counted(gaps, 'empty row')} skipped")
-    if above := sum(not all(map(is_blank, row)) for row in head[:header]):
-        notes.append(f"{counted(above, 'row')} above the header skipped")
-    if len(body) > 1 and _starts_with_units(body):
-        notes.append(f"row {body.index[0]} skipped: it holds units")
-        body = body.iloc[1:]
-    if len(body) > 2 and _ends_with_totals(body):
-        notes.append(f"row {body.index[-1]} skipped: it holds totals")
-        body = body.iloc[:-1]
+    if header.titles:
+        notes.append(f"{counted(header.titles, 'row')} above the header skipped")
+    if header.end - header.start > 1:
+        notes.append(f"the columns are named from rows {header.start + 1} and {header.end}")
+    if not body.empty:
+        totals = total_rows(body)
+        for what, rows in (
+            ("the header again", _repeated_headers(body, names)),
+            ("units", body.index[: int(len(body) > 1 and _starts_with_units(body))]),
+            ("totals", totals),
+            ("a footnote", _footnotes(body, totals)),
+        ):
+            if len(rows := rows.intersection(body.index)):
+                notes.append(_skipped(rows, what))
+                body = body.drop(index=rows)
     body.attrs["notes"] = tuple(notes)
     return body
 
 
-def _is_number(cell: object) -> bool:
-    return bool(read_number(str(cell)).values)
-
-
-def _blanks(column: pd.Series) -> np.ndarray:
-    return (as_text(column).str.strip() == "").to_numpy()
+def _skipped(rows: pd.Index, what: str) -> str:
+    if len(rows) == 1:
+        return f"row {rows[0]} skipped: it holds {what}"
+    return f"rows {listed(map(str, rows), most=4)} skipped: each holds {what}"
 
 
 def _without_empty_rows(body: pd.DataFrame) -> pd.DataFrame:
-    empty = np.ones(len(body), dtype=bool)
+    empty = body
     for position in range(body.shape[1]):
-        empty &= _blanks(body.iloc[:, position])
-        if not empty.any():
+        empty = empty[blanks(empty.iloc[:, position])]
+        if not len(empty):
             return body
-    return body[~empty]
+    return body.drop(index=empty.index)
+
+
+def _repeated_headers(body: pd.DataFrame, header: Iterable[str]) -> pd.Index:
+    """The rows that joining several files has left, with nothing but the columns' names."""
+    names = {name for name in header if name and not is_number(name)}
+    positions = [i for i, name in enumerate(body.columns) if name in names]
+    if len(positions) < 2:
+        return body.index[:0]
+    words, rows = {name.strip().lower() for name in names}, body
+    if not may_hold(as_text(body.iloc[:, positions[0]]), "|".join(map(re.escape, words))):
+        return body.index[:0]
+    for position in positions:
+        cells = as_text(rows.iloc[:, position]).str.strip(' \t\ufeff"').str.lower()
+        if not len(rows := rows[cells.isin(words)]):
+            break
+    for number, row in rows.iloc[:, positions].iterrows():
+        if any(folded(cell).strip('"') != folded(name) for name, cell in row.items()):
+            raise FedmixError(
+                f"row {number} repeats the header with the columns in another order; "
+                "give all the joined files one order"
+            )
+    return rows.index
 
 
 def _starts_with_units(body: pd.DataFrame) -> bool:
     """Whether the first row has only dashes, or only words over number columns."""
     cells = {i: folded(cell) for i, cell in enumerate(body.iloc[0]) if not is_blank(cell)}
     words = {i: cell for i, cell in cells.items() if cell not in MISSING_VALUES}
-    if len(cells) < 2 or any(map(_is_number, words.values())):
+    if len(cells) < 2 or any(map(is_number, words.values())):
         return False
     if not words:
         return set(cells.values()) == {"-"}
     return all(
-        word[0] + word[-1] in ("()", "[]") or any(map(_is_number, body.iloc[1:HEAD_ROWS, i]))
+        word[0] + word[-1] in ("()", "[]") or any(map(is_number, body.iloc[1:HEAD_ROWS, i]))
         for i, word in words.items()
     )
 
 
-def _ends_with_totals(body: pd.DataFrame) -> bool:
-    """Whether the last row is labelled as a total, and does hold the sum of some column."""
-    if not any(_TOTAL.fullmatch(folded(cell)) for cell in body.iloc[-1]):
-        return False
-    for _, column in body.items():
-        for decimal in ".,":
-            values = parse_numbers(column, decimal).values
-            terms = np.nan_to_num(values[:-1], posinf=0, neginf=0)
-            if np.count_nonzero(terms) > 1 and np.isclose(terms.sum(), values[-1], rtol=1e-3):
-                return True
-    return False
+def _footnotes(body: pd.DataFrame, totals: pd.Index) -> pd.Index:
+    """The last rows, if each is one remark, and they are set apart or start as footnotes do."""
+    tail = body.iloc[-HEAD_ROWS:]
+    remarks: dict[int, str] = {}
+    for number, row in zip(tail.index[::-1], tail.to_numpy(dtype=object)[::-1], strict=True):
+        cells = [cell for cell in row if not is_blank(cell)]
+        if len(cells) != 1 or not isinstance(cells[0], str) or is_number(cells[0]):
+            break
+        remarks[number] = cells[0].strip()
+    if len(remarks) < len(tail):
+        for number, remark in reversed(remarks.items()):
+            apart = number - 1 in totals or (number - 1 not in tail.index and " " in remark)
+            if apart or (_FOOTNOTE.match(remark) and " " in remark):
+                return tail.index[np.asarray(tail.index >= number)]
+    return tail.index[:0]

@@ -12,10 +12,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fedmix.tables.cells import MISSING_LABELS, MISSING_VALUES, Parsed, Spelling, as_text, bad_cells
+from fedmix.tables.cells import (
+    MISSING_LABELS,
+    MISSING_VALUES,
+    TRIED_CELLS,
+    as_text,
+    bad_cells,
+    may_hold,
+)
+from fedmix.tables.spelling import Mark, Parsed, Spelling
 from fedmix.tables.text import tidy
 
-_SIGNS = str.maketrans("−–－＋．，’", "---+.,'")
+_SIGNS = str.maketrans("−–－＋．，’％", "---+.,'%")
 _CURRENCY = "[$€£¥₹₩₽]"
 # Letters count as a unit after a space, or if they are a common one: `3rd` and `2B` are labels.
 _UNIT = rf" ?(?:{_CURRENCY}|%|°[CF]?|[kmµ]?g|[kcm]?m|ml|ms|lbs?)| [^\W\d_]{{1,8}}(?:/\w{{1,4}})?"
@@ -24,18 +32,21 @@ _WRITTEN = re.compile(
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*[\d.,])?)(?P<exponent>[eE][-+]?\d+)?"
     rf"(?P<last_sign>-?)(?P<unit>{_UNIT})?"
 )
-_DIGITS = {
+_DIGITS: dict[Mark, re.Pattern[str]] = {
     ".": re.compile(r"(\d*|(?!0)\d{1,3}(?:[,' ]\d{3})+|(?!0)\d\d?(?:,\d\d)+,\d{3})(?:\.(\d*))?"),
     ",": re.compile(r"(\d*|(?!0)\d{1,3}(?:[.' ]\d{3})+)(?:,(\d*))?"),
 }
 _MISSING = pa.array(sorted(MISSING_LABELS))
+_EITHER_MARK = r"[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*"
+# Words and dates: neither a number, nor a word for a missing one.
+_WORDS = r"[A-Za-z].*(?:\d| [A-Za-z])|\d+[-/:]\d"
 
 
 class Written(NamedTuple):
     """One cell's value under each decimal mark that can read it."""
 
     text: str
-    values: dict[str, float]
+    values: dict[Mark, float]
     unit: str = ""
 
     @property
@@ -65,65 +76,110 @@ def read_number(cell: str) -> Written:
     return Written(text, values, part["currency"] + part["unit"].strip())
 
 
-def guess_decimal(cells: Iterable[str], separator: str | None) -> str | None:
-    """A table's decimal mark, from a sample of its cells. None if `1,234` could be either."""
-    numbers = [read_number(cell) for cell in cells if "." in cell or "," in cell]
+def is_number(cell: object) -> bool:
+    return bool(read_number(str(cell)).values)
+
+
+def shown_mark(cells: Iterable[str]) -> Mark | None:
+    """The decimal mark that most of these cells need."""
+    numbers = map(read_number, set(cells))
     votes = Counter(
         mark for n in numbers for mark in n.values if len(n.values) == 1 and mark in n.text
     )
-    if votes["."] != votes[","]:
-        return votes.most_common(1)[0][0]
-    commas = any(n.ambiguous and "," in n.text for n in numbers)
+    return votes.most_common(1)[0][0] if votes["."] != votes[","] else None
+
+
+def usual_mark(cells: Iterable[str], separator: str | None) -> Mark | None:
+    """The decimal mark of a table that shows none. None if `1,234` could be either."""
+    commas = any(read_number(cell).ambiguous for cell in cells if "," in cell)
     return "." if separator == "," or (separator != ";" and not commas) else None
 
 
-def parse_numbers(column: pd.Series, decimal: str | None, unit: str = "") -> Parsed:
+def is_ambiguous(column: pd.Series) -> bool:
+    """Whether a column has numbers such as `1,234`, and none that shows what the mark is."""
+    text = as_text(column.mask(_typed(column)) if column.dtype == object else column)
+    if not may_hold(text, "[.,]"):
+        return False
+    marked = text[text.str.contains(r"[.,]\d")]
+    return bool(len(marked) and marked.str.fullmatch(_EITHER_MARK).all())
+
+
+def parse_numbers(column: pd.Series, decimal: Mark | None, unit: str = "") -> Parsed:
     """Read a column of text, or of text among numbers. Cells may share one unit."""
     if column.dtype != object:
         return _parse_text(as_text(column), decimal, unit)
-    typed = np.array([isinstance(cell, Real | Decimal) for cell in column], dtype=bool)
+    typed = _typed(column)
     parsed = _parse_text(as_text(column.mask(typed)), decimal, unit)
     values = parsed.values.copy()
     values[typed] = column[typed].to_numpy(dtype=float)
     return parsed._replace(values=values)
 
 
-def _parse_text(text: pd.Series, decimal: str | None, unit: str) -> Parsed:
+def with_decimal_point(cell: str) -> str:
+    """A number with a decimal comma, rewritten with a point. Any other text stays."""
+    if "," not in read_number(cell).values:
+        return cell
+    return cell.replace(".", "").replace(",", ".")
+
+
+def _typed(column: pd.Series) -> np.ndarray:
+    return np.array([isinstance(cell, Real | Decimal) for cell in column], dtype=bool)
+
+
+def _parse_text(text: pd.Series, decimal: Mark | None, unit: str) -> Parsed:
     if (plain := _parse_plain(text, decimal)) is not None:
-        return Parsed(plain, np.zeros(len(text), dtype=bool))
+        return Parsed(plain, np.zeros(len(text), dtype=bool), Spelling(decimal=decimal))
     codes, distinct = pd.factorize(text)
-    cells = [read_number(cell) for cell in distinct.tolist()]
+    read = ~distinct.str.match(_WORDS)
+    cells = [read_number(cell) for cell in distinct[read].tolist()]
     mark = _column_decimal(cells, decimal)
     units = Counter(cell.unit for cell in cells if cell.values and cell.unit)
     # A unit on a few cells only is a remark, or means another scale than the bare numbers have.
-    if not unit and 2 * units.total() > sum(bool(cell.values) for cell in cells):
+    if not unit and 2 * units.total() > sum(bool(c.values) and not _is_zero(c) for c in cells):
         unit = units.most_common(1)[0][0]
-    values = np.array(
-        [c.values.get(mark or ".", np.nan) if c.unit in ("", unit) else np.nan for c in cells]
-    )
-    stray = np.isnan(values) & np.array([bool(cell.text) for cell in cells])
-    ambiguous = np.array([cell.ambiguous for cell in cells])
-    if mark is None and ambiguous.any() and not stray.any():
-        problem = "has a mark that could be a decimal or a thousands mark"
-        raise bad_cells(text, ambiguous[codes], problem, "give --decimal . or --decimal ,")
-    return Parsed(values[codes], stray[codes], Spelling(unit=unit))
+    values, filled = np.full(len(distinct), np.nan), ~read
+    values[read] = [
+        c.values.get(mark or ".", np.nan) if c.unit in ("", unit) else np.nan for c in cells
+    ]
+    filled[read] = [bool(cell.text) for cell in cells]
+    stray = np.isnan(values) & filled
+    if mark is None and not stray.any():
+        ambiguous = np.array([cell.ambiguous for cell in cells], dtype=bool)
+        if ambiguous.any():
+            problem = "has a mark that could be a decimal or a thousands mark"
+            raise bad_cells(text, ambiguous[codes], problem, "give --decimal . or --decimal ,")
+    spelling = Spelling(unit=unit if unit in units else "", decimal=mark)
+    return Parsed(values[codes], stray[codes], spelling)
 
 
-def _parse_plain(text: pd.Series, decimal: str | None) -> np.ndarray | None:
+def _is_zero(cell: Written) -> bool:
+    """Zero is often written without the unit of the other cells."""
+    return not cell.unit and not any(cell.values.values())
+
+
+def _parse_plain(text: pd.Series, decimal: Mark | None) -> np.ndarray | None:
     """The fast way, for a column of nothing but ordinary numbers and missing cells."""
-    cells = pc.ascii_trim_whitespace(pa.array(text))
-    if decimal != "." and pc.any(pc.match_substring(cells, ".")).as_py():
+    if len(text) > TRIED_CELLS and _parse_plain(text.iloc[:TRIED_CELLS], decimal) is None:
+        return None
+    cells = pa.array(text)
+    if decimal != "." and may_hold(text, r"\.") and text.str.contains(".", regex=False).any():
         return None
     if decimal == ",":
         cells = pc.replace_substring(cells, ",", ".")
+    if _cast(cells[:TRIED_CELLS]) is not None and (values := _cast(cells)) is not None:
+        return values
+    cells = pc.ascii_trim_whitespace(cells)
+    return _cast(pc.if_else(pc.is_in(cells, _MISSING), None, cells))
+
+
+def _cast(cells: pa.Array) -> np.ndarray | None:
     try:
-        numbers = pc.cast(pc.if_else(pc.is_in(cells, _MISSING), None, cells), pa.float64())
+        return pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
-    return numbers.to_numpy(zero_copy_only=False)
 
 
-def _column_decimal(cells: list[Written], decimal: str | None) -> str | None:
+def _column_decimal(cells: list[Written], decimal: Mark | None) -> Mark | None:
     """The table's mark, unless most of this column can only be read with the other one."""
     votes = Counter(mark for cell in cells if len(cell.values) == 1 for mark in cell.values)
     if not votes:

@@ -1,18 +1,21 @@
 """One column's surveys from all the nodes, pooled into one feature."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from fedmix.errors import FedmixError
-from fedmix.tables.cells import Spelling, label_key
-from fedmix.tables.features import BOOLEANS, Categories, Quantity
-from fedmix.tables.limits import MAX_CATEGORIES
+from fedmix.tables.categories import Categories
+from fedmix.tables.cells import BOOLEANS, label_key
+from fedmix.tables.limits import MAX_CATEGORIES, MAX_MAGNITUDE
+from fedmix.tables.quantity import Quantity
+from fedmix.tables.scale import Scale
+from fedmix.tables.spelling import FRACTION, POINTS, Spelling
 from fedmix.tables.survey import ColumnSurvey
 from fedmix.tables.text import counted, listed, quoted
 
 _FEW_CATEGORIES = 5  # so few are expanded however small the table is
+_THOUSAND = 1_000
 
 
 class Pooled(NamedTuple):
@@ -37,28 +40,94 @@ def pool(name: str, surveys: Iterable[ColumnSurvey]) -> Pooled:
             f"the nodes disagree on the kind of column {quoted(name)} ({found}); "
             "correct its cells, or name it in --categorical or --exclude on every node"
         )
-    return _pool_labels(name, held) if "text" in kinds else Pooled(_pool_quantity(name, held))
+    return _pool_labels(name, held) if "text" in kinds else _pool_quantity(name, held)
 
 
-def _pool_quantity(name: str, held: list[ColumnSurvey]) -> Quantity:
-    units = sorted({survey.spelling.unit for survey in held} - {""})
+def pool_target(name: str, surveys: Iterable[ColumnSurvey | None]) -> Quantity | None:
+    """How the target was written. Nodes fit their targets as they read them, so they must agree."""
+    held = [survey for survey in surveys if survey and survey.present and survey.kind == "number"]
+    if not held:
+        return None
+    whole = _common_whole(held)
+    if any(survey.spelling.whole not in (None, whole) for survey in held):
+        raise FedmixError(
+            f"the target {quoted(name)} has 12% as 12 on some nodes, and as 0.12 on others, "
+            "as a workbook does; save it in the same way on every node"
+        )
+    return _quantity(name, held)
+
+
+def _pool_quantity(name: str, held: list[ColumnSurvey]) -> Pooled:
+    quantity, wholes = _quantity(name, held), {survey.spelling.whole for survey in held}
+    if None in wholes and len(wholes) > 1:
+        meant = "0.12" if quantity.spelling.fraction else "12"
+        note = f"column {quoted(name)} has % on some nodes only; {meant} is 12% on the others"
+        return Pooled(quantity, [note])
+    return Pooled(quantity)
+
+
+def _quantity(name: str, held: list[ColumnSurvey]) -> Quantity:
+    spellings = [survey.spelling for survey in held]
+    units = {"%" if spelling.whole else spelling.unit for spelling in spellings} - {""}
     if len(units) > 1:
         problem = f"the nodes give column {quoted(name)} in different units"
         fix = "convert them to one"
         raise FedmixError(
-            f"{problem} ({listed(map(quoted, units))}); {fix}", cause=f"{problem}; {fix}"
+            f"{problem} ({listed(map(quoted, sorted(units)))}); {fix}", cause=f"{problem}; {fix}"
         )
-    orders = {survey.spelling.day_first for survey in held} - {None}
-    means = [survey.mean for survey in held]
-    mean = math.fsum(s.mean * s.present for s in held) / sum(s.present for s in held)
+    whole = _common_whole(held)
+    _check_assumed_marks(name, held, whole)
+    scale = _scale(held, whole)
+    if scale.size > 2 * MAX_MAGNITUDE or abs(scale.mean) > MAX_MAGNITUDE:
+        raise FedmixError(f"column {quoted(name)} is beyond {MAX_MAGNITUDE:g}; correct its cells")
+    orders = {spelling.day_first for spelling in spellings} - {None}
+    marks = {spelling.decimal for spelling in spellings} - {None}
     return Quantity(
         kind="date" if held[0].kind == "date" else "number",
         name=name,
-        mean=min(max(mean, min(means)), max(means)),
+        mean=scale.mean,
+        spread=scale.spread,
         spelling=Spelling(
-            unit="".join(units), day_first=orders.pop() if len(orders) == 1 else None
+            unit="" if whole == FRACTION else "".join(units),
+            day_first=orders.pop() if len(orders) == 1 else None,
+            decimal=marks.pop() if len(marks) == 1 else None,
+            fraction=whole == FRACTION,
         ),
     )
+
+
+def _scale(held: list[ColumnSurvey], whole: int | None) -> Scale:
+    """The nodes' values taken together, with percentages brought to this number for 100%."""
+    factors = [whole / s.spelling.whole if whole and s.spelling.whole else 1 for s in held]
+    scales = [Scale(s.mean, s.spread).times(f) for s, f in zip(held, factors, strict=True)]
+    return Scale.pooled(scales, [survey.present for survey in held])
+
+
+def _common_whole(held: list[ColumnSurvey]) -> int | None:
+    """The number for 100% on all nodes. Bare numbers stay as they are, so they decide."""
+    marked = [survey for survey in held if survey.spelling.whole]
+    if not marked:
+        return None
+    whole = FRACTION if all(survey.spelling.fraction for survey in marked) else POINTS
+    bare = [
+        survey for survey in held if not survey.spelling.whole and (survey.mean or survey.spread)
+    ]
+    return _scale(bare, None).likely_whole(_scale(marked, whole), whole) if bare else whole
+
+
+def _check_assumed_marks(name: str, held: list[ColumnSurvey], whole: int | None) -> None:
+    """A node that took `2.499` for a decimal is in doubt if the others have no such values."""
+    sure = [survey for survey in held if not survey.spelling.assumed]
+    if not sure:
+        return
+    usual, commas = _scale(sure, whole), any(survey.spelling.decimal == "," for survey in sure)
+    for survey in (survey for survey in held if survey.spelling.assumed):
+        if commas or usual.resembles(_scale([survey], whole).times(_THOUSAND)):
+            raise FedmixError(
+                f"a node's table does not show whether 1.234 in column {quoted(name)} has a "
+                "decimal or a thousands mark, and other nodes suggest thousands; "
+                "set `decimal` in the config of each node"
+            )
 
 
 def _pool_labels(name: str, held: list[ColumnSurvey]) -> Pooled:

@@ -2,42 +2,58 @@
 
 from typing import Any
 
-from fedmix.tables.cells import Spelling
-from fedmix.tables.features import Categories, Quantity
+from fedmix.tables.categories import Categories
+from fedmix.tables.quantity import Quantity
+from fedmix.tables.spelling import Spelling
 
 
 def feature_to_stored(feature: Quantity | Categories) -> dict[str, Any]:
-    if isinstance(feature, Categories):
-        return {
-            "kind": "categories",
-            "name": feature.name,
-            "labels": list(feature.labels),
-            "frequencies": list(feature.frequencies),
-        }
+    if isinstance(feature, Quantity):
+        return quantity_to_stored(feature)
     return {
-        "kind": feature.kind,
+        "kind": "categories",
         "name": feature.name,
-        "mean": feature.mean,
-        "spelling": spelling_to_stored(feature.spelling),
+        "labels": list(feature.labels),
+        "frequencies": list(feature.frequencies),
     }
 
 
 def feature_from_stored(stored: dict[str, Any]) -> Quantity | Categories:
-    if stored["kind"] == "categories":
-        return Categories(
-            name=stored["name"], labels=stored["labels"], frequencies=stored["frequencies"]
-        )
+    if stored["kind"] != "categories":
+        return quantity_from_stored(stored)
+    return Categories(
+        name=stored["name"], labels=stored["labels"], frequencies=stored["frequencies"]
+    )
+
+
+def quantity_to_stored(quantity: Quantity) -> dict[str, Any]:
+    spelling = quantity.spelling
+    return {
+        "kind": quantity.kind,
+        "name": quantity.name,
+        "mean": quantity.mean,
+        "spread": quantity.spread,
+        "spelling": {
+            "unit": spelling.unit,
+            "day_first": spelling.day_first,
+            "decimal": spelling.decimal,
+            "fraction": spelling.fraction,
+        },
+    }
+
+
+def quantity_from_stored(stored: dict[str, Any]) -> Quantity:
+    """Keys that version 1 of the files lacks are optional."""
+    spelling = stored["spelling"]
     return Quantity(
         kind=stored["kind"],
         name=stored["name"],
         mean=stored["mean"],
-        spelling=spelling_from_stored(stored["spelling"]),
+        spread=stored.get("spread"),
+        spelling=Spelling(
+            unit=spelling["unit"],
+            day_first=spelling["day_first"],
+            decimal=spelling.get("decimal"),
+            fraction=spelling.get("fraction", False),
+        ),
     )
-
-
-def spelling_to_stored(spelling: Spelling) -> dict[str, Any]:
-    return {"unit": spelling.unit, "day_first": spelling.day_first}
-
-
-def spelling_from_stored(stored: dict[str, Any]) -> Spelling:
-    return Spelling(unit=stored["unit"], day_first=stored["day_first"])

@@ -4,12 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
-import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
 from fedmix.errors import FedmixError
-from fedmix.tables.cells import Spelling
 from fedmix.tables.dates import days
 from fedmix.tables.limits import (
     MAX_CATEGORIES,
@@ -18,8 +16,11 @@ from fedmix.tables.limits import (
     Checked,
     Count,
     Mean,
+    Spread,
     Text,
 )
+from fedmix.tables.scale import Scale
+from fedmix.tables.spelling import Spelling
 from fedmix.tables.table import Table
 from fedmix.tables.text import folded
 
@@ -37,6 +38,7 @@ class ColumnSurvey(Checked):
     present: Count
     missing: Count
     mean: Mean = 0.0
+    spread: Spread = 0.0  # the standard deviation
     spelling: Spelling = Spelling()
     categories: dict[Text, Count] = Field(default_factory=dict, max_length=MAX_CATEGORIES)
     unlisted: Count = 0  # the number of categories, when they are too many to list
@@ -51,18 +53,19 @@ class ColumnSurvey(Checked):
 
 
 class Survey(Checked):
-    """Names, kinds, counts and means: enough for the nodes to agree on an encoding."""
+    """Names, kinds, counts and scales: enough for the nodes to agree on an encoding."""
 
     client: Text
     target: Text
     rows: Count
     columns: Annotated[tuple[ColumnSurvey, ...], Field(max_length=MAX_COLUMNS)]
+    outcome: ColumnSurvey | None = None  # the target's own column
 
     @classmethod
     def of(cls, table: Table, min_clients: int = 1) -> Self:
         """Describe a table. A column or category held by under `min_clients` is withheld."""
         columns = tuple(
-            _survey_column(str(name), column, table, min_clients)
+            _survey_column(str(name), column, table.spellings.get(str(name)), table, min_clients)
             for name, column in table.features.items()
         )
         if sum(len(column.categories) for column in columns) > MAX_LABELS:
@@ -70,7 +73,16 @@ class Survey(Checked):
                 f"the text columns hold over {MAX_LABELS:,} categories in all; "
                 "leave some out with --exclude"
             )
-        return cls(client=table.client, target=table.target, rows=len(table.y), columns=columns)
+        targets = pd.Series(table.y)
+        return cls(
+            client=table.client,
+            target=table.target,
+            rows=len(targets),
+            columns=columns,
+            outcome=_survey_column(
+                table.target, targets, table.target_spelling, table, min_clients
+            ),
+        )
 
     @model_validator(mode="after")
     def _is_one_table(self) -> Self:
@@ -103,38 +115,40 @@ def column_kinds(surveys: Sequence[Survey]) -> tuple[tuple[str, str], ...]:
     return tuple(sorted(kinds.items()))
 
 
-def _survey_column(name: str, column: pd.Series, table: Table, min_clients: int) -> ColumnSurvey:
+def _survey_column(
+    name: str, column: pd.Series, spelling: Spelling | None, table: Table, min_clients: int
+) -> ColumnSurvey:
     if min_clients > 1 and len(set(table.clients[column.notna()])) < min_clients:
         return ColumnSurvey(name=name, kind="number", present=0, missing=len(column))
     present = int(column.count())
     missing = len(column) - present
     if column.dtype.kind in "fM":
         is_date = column.dtype.kind == "M"
-        values = days(column.to_numpy()) if is_date else column.to_numpy()
-        values = values[~np.isnan(values)]
+        scale = Scale.of(days(column.to_numpy()) if is_date else column.to_numpy())
         return ColumnSurvey(
             name=name,
             kind="date" if is_date else "number",
             present=present,
             missing=missing,
-            # Rounding must not move the mean of a constant column off its value.
-            mean=float(np.clip(values.mean(), values.min(), values.max())) if present else 0.0,
-            spelling=table.spellings.get(name, Spelling()),
+            mean=scale.mean,
+            spread=scale.spread or 0.0,
+            spelling=spelling or Spelling(),
         )
-    counts = column.value_counts()
+    counts = column.value_counts(sort=False)
     if min_clients > 1:
         holders = pd.Series(table.clients).groupby(column.array).nunique()
         counts = counts[holders.index[holders >= min_clients]]
-    categories = {str(label): int(count) for label, count in counts.items() if count}
+    counts = counts[counts > 0]
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     # Free text would only be skipped, so it need not leave the node.
-    free_text = not is_category and len(categories) > max(present / 2, _FREE_TEXT_LABELS)
-    too_many = free_text or len(categories) > MAX_CATEGORIES
+    free_text = not is_category and len(counts) > max(present / 2, _FREE_TEXT_LABELS)
+    too_many = free_text or len(counts) > MAX_CATEGORIES
+    categories = {} if too_many else {str(label): int(n) for label, n in counts.items()}
     return ColumnSurvey(
         name=name,
         kind="category" if is_category else "text",
         present=present,
         missing=missing,
-        categories={} if too_many else dict(sorted(categories.items())),
-        unlisted=len(categories) if too_many else 0,
+        categories=dict(sorted(categories.items())),
+        unlisted=len(counts) if too_many else 0,
     )

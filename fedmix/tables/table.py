@@ -1,10 +1,10 @@
 """One node's rows, parsed: features, targets and client ids."""
 
 import json
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,19 @@ import pyarrow as pa
 from pandas.api.types import is_list_like
 
 from fedmix.errors import FedmixError
-from fedmix.tables.cells import MISSING_LABELS, Spelling, as_column, ids_as_text, labels
-from fedmix.tables.columns import Columns
+from fedmix.tables.cells import MISSING_LABELS, as_column, coded_labels, ids_as_text, labels
+from fedmix.tables.columns import Columns, assumed_mark
+from fedmix.tables.habits import check_ids, is_saved_row_numbers, is_unnamed, row_counters
 from fedmix.tables.limits import MAX_COLUMNS, MAX_TEXT
+from fedmix.tables.spelling import Fact, Facts, Spelling
 from fedmix.tables.text import counted, folded, listed, quoted, tally, tidy
 
 FILLED = "missing values filled with the pooled mean or frequencies"
 _MISSING_WORDS = "words such as NA and None read as missing (--categorical keeps them)"
-
-# What pandas and R's readr call a column without a header: usually saved row numbers.
-_UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_NO_HEADER = "columns skipped for having no header, as saved row numbers do"
+_ROW_NUMBERS = "columns skipped as the row numbers that R or pandas saved (--features keeps them)"
+_THREADED_ROWS = 100_000
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,12 @@ class Table:
     target: str
     notes: tuple[str, ...] = ()
     spellings: Mapping[str, Spelling] = field(default_factory=dict)
+    target_spelling: Spelling = field(default_factory=Spelling)
+
+    def __post_init__(self) -> None:
+        # The encoding may want percentages on the scale of other nodes.
+        percentages = {name: Fact(s) for name, s in self.spellings.items() if s.whole}
+        Facts(percentages).attach(self.features)
 
     @classmethod
     def from_frame(
@@ -67,34 +76,34 @@ class Table:
         if any(len(name) > MAX_TEXT for name in (*names, str(ids.name), str(targets.name))):
             raise FedmixError(f"a column's name is over {MAX_TEXT} characters long; shorten it")
 
-        clients, y = ids_as_text(ids), columns.numbers(targets)
+        clients, (y, _, target_spelling) = ids_as_text(ids), columns.numbers(targets)
+        check_ids(clients, ids.name)
         kept, left_out = _usable_rows(clients, y)
-        parsed: dict[str, Any] = {}
-        spellings: dict[str, Spelling] = {}
-        missing_words = {}
-        for name in names:
-            column = columns.get(name, "check --features")
-            column = column if kept.all() else column[kept]
-            if name in exact or isinstance(column.dtype, pd.CategoricalDtype):
-                parsed[name] = labels(column).replace("", np.nan).astype("category").array
-            elif inferred := columns.infer(column, day_first):
-                parsed[name], spellings[name] = inferred
-            else:
-                words = labels(column)
-                parsed[name] = words.mask(words.isin(MISSING_LABELS)).array
-                missing_words[name] = int(words.isin(MISSING_LABELS - {""}).sum())
+        chosen = [columns.get(name, "check --features") for name in names]
 
-        missing = {name: int(pd.isna(values).sum()) for name, values in parsed.items()}
+        def parse(column: pd.Series) -> _Feature:
+            column = column if kept.all() else column[kept]
+            return _feature(columns, column, column.name in exact, day_first)
+
+        found = dict(zip(names, _each(parse, chosen, len(frame)), strict=True))
+        parsed = {name: feature.values for name, feature in found.items()}
+        spellings = {name: f.spelling for name, f in found.items() if f.spelling is not None}
+
         notes = [*frame.attrs.get("notes", ()), *skipped, *left_out]
-        notes += tally(_MISSING_WORDS, missing_words) + tally(FILLED, missing)
+        notes += tally(_MISSING_WORDS, {name: f.missing_words for name, f in found.items()})
+        notes += tally(FILLED, {name: int(pd.isna(f.values).sum()) for name, f in found.items()})
+        notes += row_counters(parsed)
+        read = [*spellings.items(), (targets.name, target_spelling)]
+        notes += [assumed_mark(name, s.decimal) for name, s in read if s.assumed]
         return cls(
-            features=pd.DataFrame(parsed, index=pd.RangeIndex(kept.sum())),
+            features=pd.DataFrame(parsed, index=pd.RangeIndex(kept.sum()), copy=False),
             y=y[kept],
             clients=clients[kept],
             client=str(ids.name),
             target=str(targets.name),
             notes=tuple(notes),
             spellings=spellings,
+            target_spelling=target_spelling,
         )
 
     def take(self, rows: np.ndarray) -> Self:
@@ -110,6 +119,7 @@ class Table:
             "target": self.target,
             "notes": self.notes,
             "spellings": {name: s.model_dump() for name, s in self.spellings.items()},
+            "target_spelling": self.target_spelling.model_dump(),
         }
         columns = [self.clients, self.y, *(column for _, column in self.features.items())]
         arrays = {str(position): pa.array(column) for position, column in enumerate(columns)}
@@ -135,9 +145,36 @@ class Table:
                 target=header["target"],
                 notes=tuple(header["notes"]),
                 spellings={name: Spelling(**s) for name, s in header["spellings"].items()},
+                target_spelling=Spelling(**header["target_spelling"]),
             )
         except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
             raise FedmixError("the cached table is damaged; read the table again") from None
+
+
+class _Feature(NamedTuple):
+    values: Any  # an array of one of the kinds that a Table holds
+    spelling: Spelling | None = None
+    missing_words: int = 0
+
+
+def _feature(columns: Columns, column: pd.Series, exact: bool, day_first: bool | None) -> _Feature:
+    if exact or isinstance(column.dtype, pd.CategoricalDtype):
+        return _Feature(labels(column).replace("", np.nan).astype("category").array)
+    if inferred := columns.infer(column, day_first):
+        return _Feature(inferred.values, inferred.spelling)
+    codes, words = coded_labels(column)
+    missing_words = int(words.isin(MISSING_LABELS - {""}).to_numpy()[codes].sum())
+    return _Feature(words.mask(words.isin(MISSING_LABELS)).array.take(codes), None, missing_words)
+
+
+def _each(
+    parse: Callable[[pd.Series], _Feature], columns: list[pd.Series], rows: int
+) -> list[_Feature]:
+    """Long columns are parsed side by side, since Arrow lets other threads run."""
+    if rows < _THREADED_ROWS:
+        return list(map(parse, columns))
+    with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:
+        return list(pool.map(parse, columns))
 
 
 def _role(
@@ -164,7 +201,7 @@ def _role(
 
 def _headers(columns: Columns, names: Iterable[Any], option: str) -> list[str]:
     wanted = [names] if isinstance(names, str) else names
-    return list(dict.fromkeys(str(columns.get(name, f"check {option}").name) for name in wanted))
+    return list(dict.fromkeys(columns.header(name, f"check {option}") for name in wanted))
 
 
 def _feature_names(
@@ -175,25 +212,30 @@ def _feature_names(
     roles: set[str],
 ) -> tuple[list[str], list[str]]:
     """The headers of the feature columns, and a note on any that were skipped unasked."""
-    unwanted = roles.union(_headers(columns, exclude, "--exclude"))
+    unwanted = set(map(folded, roles.union(_headers(columns, exclude, "--exclude"))))
+    skipped: dict[str, list[str]] = {}
     if features is None:
-        names = [name for name in map(tidy, frame.columns) if name not in unwanted]
-        unnamed = [name for name in names if _UNNAMED.fullmatch(folded(name))]
-        unwanted.update(unnamed)
+        names = [name for name in map(tidy, frame.columns) if folded(name) not in unwanted]
+        skipped[_NO_HEADER] = [name for name in names if is_unnamed(name)]
+        skipped[_ROW_NUMBERS] = [name for name in names if is_saved_row_numbers(columns, name)]
+        unwanted.update(folded(name) for group in skipped.values() for name in group)
     else:
-        names, unnamed = _headers(columns, features, "--features"), []
+        names = _headers(columns, features, "--features")
         if both := roles.intersection(names):
             raise FedmixError(
                 f"column {quoted(min(both))} is the client or the target; take it out of --features"
             )
-    names = [name for name in names if name not in unwanted]
+    names = [name for name in names if folded(name) not in unwanted]
     if len(names) > MAX_COLUMNS:
         raise FedmixError(
             f"the table has {len(names):,} feature columns, and the limit is {MAX_COLUMNS:,}; "
             "choose some with --features or --exclude"
         )
-    note = f"columns skipped for having no header, as saved row numbers do: {len(unnamed)}"
-    return names, [f"{note} ({listed(map(quoted, unnamed))})"] if unnamed else []
+    return names, [
+        f"{why}: {len(group)} ({listed(map(quoted, group))})"
+        for why, group in skipped.items()
+        if group
+    ]
 
 
 def _usable_rows(clients: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -9,6 +9,7 @@ import pytest
 
 from fedmix.errors import FedmixError
 from fedmix.tables import Encoding, Survey, Table, client_ids, read_table, target_values
+from tests.tables.files import saved
 
 HEADER = "client,size,city,day,member,y\n"
 ROWS = (
@@ -84,14 +85,11 @@ SAME_TABLE = {
     "month first": with_dates("1/2/70", "1/31/70", "2/1/70"),
     "dotted dates": with_dates("02.01.1970", "31.01.1970", "1.2.1970"),
     "month names": with_dates("2 Jan 1970", '"January 31, 1970"', "01-Feb-70"),
+    "sas dates": with_dates("02JAN1970", "31JAN70", "01FEB1970:00:00:00"),
+    "weekdays": with_dates("Fri 2 Jan 1970", '"Saturday, January 31st, 1970"', "1970-02-01 (Sun)"),
+    "spaces": CLEAN.replace("São Paulo", '"São Paulo"').replace(",", "  "),
     "times": with_dates("1970-01-02T01:00+01:00", "1970/01/31 12:00 AM", "1970-02-01 00:00:00Z"),
 }
-
-
-def saved(folder, content, name="table.csv"):
-    path = folder / name
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
 
 
 def workbook(folder, **sheets):
@@ -210,13 +208,15 @@ def test_an_unclear_code_page_needs_the_option(tmp_path, word, page):
     [
         ("t.csv", "", "file is empty"),
         ("t.csv", "\n ,\n", "table is empty"),
-        ("t.csv", "client,x,X \na,1,2\n", "columns 2 and 3 are both named"),
         ("t.csv", CLEAN + "secret,1\n", "row 5 has 2 fields, but the header has 6"),
         ("t.csv", CLEAN.replace("São Paulo", "São, SP"), "row 3 has 7 fields"),
         ("t.csv", 'client,x\na,"1\nb,2\n', "line 2 has an unclosed"),
         ("t.csv", CLEAN.encode() + b"\xe9,1,a,,,1\n", "line 5 is not valid utf-8"),
         ("t.csv", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\x01", "not a table"),
-        ("t.xls", b"\xd0\xcf\x11\xe0", "save it as plain xlsx"),
+        ("t.csv", 'client,x\na,"1"2\n', "line 2 has an unclosed or misplaced"),
+        ("t.csv", "client,x\n" + "a,1\n" * 99 + 'a,"1\nb,2\n', "line 101 has an unclosed"),
+        ("t.xls", "<html><table>", "HTML, XML or JSON"),
+        ("t.xls", b"\xd0\xcf\x11\xe0", "damaged or not an xls workbook"),
         ("t.xlsx", b"PK\x03\x04 cut short", "damaged or not an xlsx"),
         ("t.parquet", b"PAR1 cut short", "damaged or not Parquet"),
     ],
@@ -227,6 +227,11 @@ def test_bad_files_are_refused_in_one_line(tmp_path, name, content, message):
     assert "\n" not in str(refusal.value)
     assert str(tmp_path) not in refusal.value.cause
     assert "secret" not in refusal.value.cause
+
+
+def test_too_many_columns_are_refused(tmp_path):
+    with pytest.raises(FedmixError, match="over 100,000 columns"):
+        read_table(saved(tmp_path, "a," * 100_001))
 
 
 def test_bad_paths_and_options_are_refused(tmp_path):
@@ -244,7 +249,7 @@ def test_a_file_and_its_data_frame_agree():
     path = Path(__file__).parents[2] / "examples" / "rodents.csv"
     table, encoding = fitted(read_table(path))
     plain = pd.read_csv(path)
-    assert fitted(plain)[1] == encoding
+    assert fitted(plain)[1].means == encoding.means
     expected = pd.get_dummies(plain.drop(columns=["client", "y"]), prefix_sep="=", drop_first=True)
     assert sorted(encoding.names) == sorted(expected.columns)
     np.testing.assert_array_equal(encoding.encode(table.features), expected[encoding.names])

@@ -110,6 +110,21 @@ def test_the_order_of_dates_can_be_given(day_first, date):
     assert table_of(["01/02/2024"], day_first=day_first).features.x[0] == pd.Timestamp(date)
 
 
+@pytest.mark.parametrize(
+    "cell",
+    ["2024-04", "2024M04", "04/2024", "Apr-24", "April 2024", "APR2024", "2024-Apr", "2024Q2"],
+)
+def test_a_month_or_a_quarter_is_its_first_day(cell):
+    assert table_of([cell]).features.x[0] == pd.Timestamp("2024-04-01")
+
+
+@pytest.mark.parametrize(
+    "cells", [["2011-12", "2012-13"], ["Market-24", "Decor-01"], ["Mon", "May"], ["Q1", "Q2"]]
+)
+def test_labels_that_resemble_dates_stay_labels(cells):
+    assert table_of(cells).features.x.tolist() == cells
+
+
 def test_categorical_keeps_labels_as_written():
     cells = ["01", "1", "None", "x"]
     assert table_of(cells, categorical=["x"]).features.x.tolist() == cells
@@ -147,3 +162,12 @@ def test_take_and_bytes_keep_everything():
     assert (copy.notes, copy.spellings) == (table.notes, table.spellings)
     with pytest.raises(FedmixError, match="damaged"):
         Table.from_bytes(table.to_bytes()[:200])
+
+
+def test_a_long_table_is_parsed_as_a_short_one_is():
+    short = pd.DataFrame({"a": ["1.5", ""], "b": ["1970-01-02", ""], "c": ["p", "NA"], "y": "1"})
+    long = pd.concat([short] * 50_000)
+    first, second = (
+        Table.from_frame(frame, np.ones(len(frame), int), "y") for frame in (short, long)
+    )
+    pd.testing.assert_frame_equal(second.features[-2:].reset_index(drop=True), first.features)

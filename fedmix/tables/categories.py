@@ -1,4 +1,4 @@
-"""How one column of a table becomes columns of numbers."""
+"""How a column of labels becomes columns of numbers."""
 
 from collections import Counter
 from typing import Annotated, Literal, NamedTuple, Self
@@ -7,47 +7,17 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from fedmix.tables.cells import MISSING_LABELS, Spelling, label_key, labels
-from fedmix.tables.columns import Columns
-from fedmix.tables.dates import days
-from fedmix.tables.limits import MAX_CATEGORIES, Checked, Mean, Text
+from fedmix.tables.cells import BOOLEANS, MISSING_LABELS, coded_labels, label_key
+from fedmix.tables.limits import MAX_CATEGORIES, Checked, Text
 
-BOOLEANS = ("false", "true")
 _SYNONYMS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _MISSING, _UNSEEN = -1, -2
 
 
-class Encoded(NamedTuple):
+class Indicators(NamedTuple):
     values: np.ndarray  # (rows, encoded columns)
     missing: int
-    unseen: int = 0
-
-
-class Quantity(Checked):
-    """A number or a date: one encoded column."""
-
-    kind: Literal["number", "date"]
-    name: Text
-    mean: Mean
-    spelling: Spelling = Spelling()
-
-    @property
-    def names(self) -> list[str]:
-        unit = "days" if self.kind == "date" else self.spelling.unit
-        return [f"{self.name} ({unit})" if unit else self.name]
-
-    @property
-    def means(self) -> list[float]:
-        return [self.mean]
-
-    def encode(self, columns: Columns, column: pd.Series, day_first: bool | None) -> Encoded:
-        if self.kind == "number":
-            values = columns.numbers(column, self.spelling.unit)
-        else:
-            order = self.spelling.day_first if day_first is None else day_first
-            values = days(columns.dates(column, order))
-        missing = np.isnan(values)
-        return Encoded(np.where(missing, self.mean, values)[:, None], int(missing.sum()))
+    unseen: int
 
 
 class Categories(Checked):
@@ -74,14 +44,14 @@ class Categories(Checked):
     def means(self) -> list[float]:
         return list(self.frequencies[1:])
 
-    def encode(self, column: pd.Series) -> Encoded:
-        codes, distinct = pd.factorize(labels(column))
-        positions = self._positions(distinct.tolist())[codes]
-        values = (positions[:, None] == np.arange(1, len(self.labels))).astype(float)
-        values[positions < 0] = self.means
-        return Encoded(
-            values, int(np.sum(positions == _MISSING)), int(np.sum(positions == _UNSEEN))
-        )
+    def encode(self, column: pd.Series) -> Indicators:
+        codes, distinct = coded_labels(column)
+        positions = self._positions(distinct.tolist())
+        indicators = np.vstack([np.eye(len(self.labels))[:, 1:], self.means])
+        values = indicators.take(np.where(positions < 0, len(self.labels), positions)[codes], 0)
+        uses = np.bincount(codes, minlength=len(positions))
+        missing, unseen = (int(uses[positions == kind].sum()) for kind in (_MISSING, _UNSEEN))
+        return Indicators(values, missing, unseen)
 
     def _positions(self, found: list[str]) -> np.ndarray:
         """Match each label exactly, or else to the only known label that it resembles."""
@@ -92,9 +62,6 @@ class Categories(Checked):
         alike = {key: position for position, key in enumerate(keys) if uses[key] == 1}
         positions = [exact.get(label, alike.get(_resemblance(label), _UNSEEN)) for label in found]
         return np.array(positions, dtype=int)
-
-
-Feature = Annotated[Quantity | Categories, Field(discriminator="kind")]
 
 
 def _resemblance(label: str) -> str:

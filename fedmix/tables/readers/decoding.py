@@ -1,9 +1,10 @@
-"""The bytes of a text file as text."""
+"""The bytes of a text file as UTF-8."""
 
 import codecs
 import re
 
 import charset_normalizer
+import pyarrow as pa
 
 from fedmix.errors import FedmixError
 from fedmix.tables.text import quoted
@@ -30,24 +31,33 @@ _CODE_PAGES = [
 _SAMPLED_BYTES = 200_000
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be guessed."""
+def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+    """The text without its byte-order mark, and a note if its encoding had to be guessed."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if known := marked or encoding or _unmarked_utf16(data):
         return _decode_as(data, known), []
     if re.search(rb"[\x01-\x08]", data[:1000]) and b"\0" in data[:1000]:
-        raise FedmixError("the file is not a table; save it as CSV, TSV, Parquet or xlsx")
-    try:
-        return data.decode(), []
-    except UnicodeDecodeError:
-        guess = _code_page(data)
+        raise FedmixError("the file is not a table of a known format; save it as CSV or xlsx")
+    if _is_utf8(data):
+        return data, []
+    guess = _code_page(data)
     note = f"the file is not UTF-8 and was read as {guess}; give --encoding if letters look wrong"
     return _decode_as(data, guess), [note]
 
 
-def _decode_as(data: bytes, encoding: str) -> str:
+def _is_utf8(data: bytes) -> bool:
+    """Arrow checks this without building the text."""
+    ends = pa.array([0, len(data)], pa.int64()).buffers()[1]
     try:
-        return data.decode(encoding).removeprefix("\ufeff")
+        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(data)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _decode_as(data: bytes, encoding: str) -> bytes:
+    try:
+        return data.decode(encoding).removeprefix("\ufeff").encode()
     except LookupError:
         raise FedmixError(
             f"unknown encoding {quoted(encoding)}; give --encoding a name such as utf-8 or cp1252"

@@ -1,0 +1,68 @@
+"""Parquet and Feather files, which keep their own types."""
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from fedmix.tables.readers.libraries import reading
+from fedmix.tables.readers.packed import Limit
+
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+
+
+def is_parquet(data: bytes, suffix: str) -> bool:
+    return data[:4] == data[-4:] == b"PAR1" or suffix == ".parquet"
+
+
+def is_feather(data: bytes, suffix: str) -> bool:
+    return data.startswith(b"ARROW1\0") or suffix == ".feather"
+
+
+def read_parquet(data: bytes, limit: Limit) -> pd.DataFrame:
+    with reading("Parquet"):
+        file = pq.ParquetFile(pa.BufferReader(data))
+        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        limit.check(sum(group.total_byte_size for group in groups))
+        chunks = (group.column(i) for group in groups for i in range(group.num_columns))
+        limit.check_cells(sum(chunk.num_values for chunk in chunks))
+        texts = [field.name for field in file.schema_arrow if field.type in _TEXT_TYPES]
+        # Repeated text is stored once, so its true size shows only when it is counted.
+        coded = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts)
+        limit.check(_text_bytes(coded.read(texts, use_threads=False)))
+        return _frame(file.read(use_threads=False))
+
+
+def read_feather(data: bytes, limit: Limit) -> pd.DataFrame:
+    import pyarrow.dataset  # slow to import
+
+    with reading("Feather (version 2)"):
+        file = pyarrow.dataset.IpcFileFormat().make_fragment(pa.py_buffer(data))
+        limit.check_cells(file.count_rows() * len(file.physical_schema))
+        reader = pa.ipc.open_file(data, options=pa.ipc.IpcReadOptions(use_threads=False))
+        size = 0
+        for batch in range(reader.num_record_batches):  # a first pass, which keeps nothing
+            limit.check(size := size + reader.get_batch(batch).nbytes)
+        table = reader.read_all()
+        table.validate(full=True)
+        limit.check(_text_bytes(table))
+        return _frame(table)
+
+
+def _text_bytes(table: pa.Table) -> int:
+    """The size of the dictionary-coded text, once each row holds its own."""
+    return sum(
+        pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices), min_count=0).as_py()
+        for column in table.columns
+        if pa.types.is_dictionary(column.type) and column.type.value_type in _TEXT_TYPES
+        for chunk in column.chunks
+    )
+
+
+def _frame(table: pa.Table) -> pd.DataFrame:
+    # Long integer ids would lose digits as floats.
+    frame = table.to_pandas(integer_object_nulls=True, use_threads=False)
+    if saved := [name for name in frame.index.names if name not in (None, *frame.columns)]:
+        frame = frame.reset_index(level=saved)
+    frame.attrs = {"notes": ()}
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))

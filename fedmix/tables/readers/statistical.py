@@ -1,0 +1,58 @@
+"""Stata, SPSS and SAS files, and the labels that they give to numeric codes."""
+
+import io
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from fedmix.tables.readers.libraries import optional, reading
+from fedmix.tables.readers.packed import Limit
+from fedmix.tables.spelling import Fact, Facts
+from fedmix.tables.text import listed, quoted
+
+
+class Format(NamedTuple):
+    program: str
+    reader: str  # a function of pyreadstat
+    start: bytes  # a pattern for the file's first bytes
+    suffixes: tuple[str, ...]
+
+
+_FORMATS = (
+    Format("Stata", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0", (".dta",)),
+    Format("SPSS", "read_sav", rb"\$FL[23]@", (".sav", ".zsav")),
+    Format("SAS", "read_sas7bdat", rb"\0{12}\xc2\xea\x81\x60", (".sas7bdat",)),
+    Format("SAS", "read_xport", rb"HEADER RECORD\*{7}LIB", (".xpt",)),
+)
+
+
+def format_of(data: bytes, suffix: str) -> Format | None:
+    named = (kind for kind in _FORMATS if suffix in kind.suffixes)
+    return next((kind for kind in _FORMATS if re.match(kind.start, data)), next(named, None))
+
+
+def read_statistical(data: bytes, kind: Format, encoding: str | None, limit: Limit) -> pd.DataFrame:
+    """The file's own missing values are missing, and its dates are dates."""
+    read = getattr(optional("pyreadstat", "stats", kind.program), kind.reader)
+    with reading(f"a {kind.program} file (an old one may need --encoding)"):
+        _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
+        limit.check_cells((about.number_rows or 0) * about.number_columns)
+        frame, about = read(io.BytesIO(data), encoding=encoding, dates_as_pandas_datetime=True)
+    facts = {}
+    for name, labels in about.variable_value_labels.items():
+        if codes := _codes(frame[name], labels):
+            frame[name], facts[name] = frame[name].map(labels), Fact(codes=codes)
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+    note = f"columns whose value labels are their categories: {listed(map(quoted, facts))}"
+    frame.attrs["notes"] = (note,) if facts else ()
+    Facts(facts).attach(frame)
+    return frame
+
+
+def _codes(column: pd.Series, labels: Mapping[Any, str]) -> dict[str, float] | None:
+    """The number behind each label, if every value has a label of its own."""
+    values = column.dropna().unique().tolist()
+    codes = {labels[v]: v for v in values if v in labels and not isinstance(v, str)}
+    return codes if len(codes) == len(values) else None
