@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 from fedmix.cli.commands import app
+from fedmix.cli.output import discard_output
 from fedmix.errors import FedmixError, FedmixWarning
 
 
@@ -22,6 +23,9 @@ def main() -> None:
         sys.exit(f"fedmix: error: {error}")
     except MemoryError:
         sys.exit("fedmix: error: out of memory; use fewer rows or columns")
+    except OSError as error:  # a path that the system refuses, or help on a full disk
+        discard_output()
+        sys.exit(f"fedmix: error: {error}")
 
 
 def _note_once() -> Any:

@@ -1,13 +1,14 @@
 """The commands and their flags. Each imports what it needs when run, so that --help is quick."""
 
 import json
-import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from fedmix.errors import require
+from fedmix.cli.output import check_output, check_replaces_a_model, print_table, say
 
 app = typer.Typer(
     help="Federated personalisation for clients with few rows.",
@@ -15,14 +16,39 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-TablePath = Annotated[Path, typer.Argument(help="A CSV, TSV, Parquet or xlsx file.")]
+
+class _Command(TyperCommand):
+    def get_help(self, ctx: Any) -> str:
+        """Typer escapes brackets for Rich, even in plain help."""
+        return super().get_help(ctx).replace("\\[", "[")
+
+
+def _command(function: Callable[..., None]) -> Callable[..., None]:
+    """A command whose summary is its docstring in full. Click would cut it short."""
+    return app.command(cls=_Command, short_help=function.__doc__)(function)
+
+
+TablePath = Annotated[
+    Path,
+    typer.Argument(
+        help="A text table, a workbook, or a Parquet, Feather, Stata, SPSS or SAS file."
+    ),
+]
 ModelPath = Annotated[Path, typer.Argument(help="A file written by `fedmix fit`.")]
 Client = Annotated[str, typer.Option(help="The column of client ids.")]
 Target = Annotated[str, typer.Option(help="The column to predict.")]
 Method = Annotated[str, typer.Option(help="auto, or paper for the algorithm of Jain et al. alone.")]
 Groups = Annotated[int | None, typer.Option(help="An upper bound on the number of groups.")]
+Deviation = Annotated[
+    bool | None,
+    typer.Option(
+        "--deviation/--no-deviation",
+        help="Whether clients deviate from their group. By default, the data decide.",
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Of every random choice.")]
 Features = Annotated[
     list[str] | None, typer.Option(help="Use only these columns: a,b or repeated.")
@@ -39,15 +65,35 @@ DayFirst = Annotated[
 ]
 
 
-@app.command()
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"fedmix {version('fedmix')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """The flags that come before a command."""
+
+
+@_command
 def demo(method: Method = "auto", seed: Seed = 0) -> None:
     """Fit the rodents table on three simulated nodes, and score new clients."""
     from fedmix.cli.demo import run_demo
 
-    print(run_demo(method, seed))
+    say(run_demo(method, seed))
 
 
-@app.command()
+@_command
 def fit(
     table: TablePath,
     client: Client,
@@ -55,6 +101,7 @@ def fit(
     out: Annotated[Path, typer.Option(help="The model file to write.")],
     method: Method = "auto",
     groups: Groups = None,
+    deviation: Deviation = None,
     seed: Seed = 0,
     nodes: Annotated[int, typer.Option(help="Simulated nodes to deal the clients out to.")] = 1,
     start: Annotated[Path | None, typer.Option(help="An earlier model to start from.")] = None,
@@ -70,7 +117,8 @@ def fit(
     """Find the groups in a table, and write a model."""
     from fedmix.tables import TableFile
 
-    _check_output(out, table)
+    check_output(out, table)
+    check_replaces_a_model(out)
     data = TableFile(table, encoding, decimal, sheet, day_first).parse(
         client, target, features, exclude, categorical
     )
@@ -84,16 +132,17 @@ def fit(
         None,
         method=method,
         groups=groups,
+        deviation=deviation,
         seed=seed,
         nodes=nodes,
         start=fedmix.load(start) if start else None,
         max_exchanges=max_exchanges,
     )
     model.save(out)
-    print(headline(model))
+    say(headline(model))
 
 
-@app.command()
+@_command
 def predict(
     model: ModelPath,
     rows: TablePath,
@@ -101,7 +150,10 @@ def predict(
         Path | None, typer.Option(help="The clients' own rows, with targets.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="The CSV file to write, in place of standard output.")
+        Path | None,
+        typer.Option(
+            help="A .csv, .tsv, .xlsx, .parquet or .feather file, in place of standard output."
+        ),
     ] = None,
     rule: Annotated[str, typer.Option(help="posterior, best or tournament.")] = "posterior",
     interval: Annotated[
@@ -119,23 +171,28 @@ def predict(
     from fedmix.cli.prediction import predict_rows
     from fedmix.model import load
     from fedmix.storage import write_atomically
-    from fedmix.tables import TableFile, csv_text
+    from fedmix.tables import TableFile, writer_for
 
-    _check_output(out, model, history, rows)
+    check_output(out, model, history, rows)
+    writer = writer_for(out or Path("standard output.csv"))
     reading = encoding, decimal, sheet, day_first
     past = TableFile(history, *reading) if history else None
     frame = predict_rows(
-        load(model), TableFile(rows, *reading), past, rule, interval, probabilities
+        load(model),
+        TableFile(rows, *reading),
+        past,
+        rule,
+        interval,
+        probabilities,
+        typed=writer.typed,
     )
-    content = csv_text(frame).encode()
     if out is None:
-        sys.stdout.buffer.write(content)
-        sys.stdout.flush()
+        print_table(writer.content(frame))
     else:
-        write_atomically(out, content)
+        write_atomically(out, writer.content(frame))
 
 
-@app.command()
+@_command
 def evaluate(
     table: TablePath,
     client: Client,
@@ -143,6 +200,7 @@ def evaluate(
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
     method: Method = "auto",
     groups: Groups = None,
+    deviation: Deviation = None,
     seed: Seed = 0,
     features: Features = None,
     exclude: Exclude = None,
@@ -160,11 +218,11 @@ def evaluate(
     data = TableFile(table, encoding, decimal, sheet, day_first).parse(
         client, target, features, exclude, categorical
     )
-    result = evaluation.evaluate(data, method=method, groups=groups, seed=seed)
-    print(json.dumps(result, indent=2) if as_json else evaluation_text(result))
+    result = evaluation.evaluate(data, method=method, groups=groups, deviation=deviation, seed=seed)
+    say(json.dumps(result, indent=2) if as_json else evaluation_text(result))
 
 
-@app.command()
+@_command
 def show(
     model: ModelPath,
     plot: Annotated[Path | None, typer.Option(help="Also draw it, as PNG, SVG or PDF.")] = None,
@@ -173,21 +231,10 @@ def show(
     from fedmix.cli.report import model_text
     from fedmix.model import load
 
-    _check_output(plot, model)
+    check_output(plot, model)
     fitted = load(model)
     if plot is not None:
         from fedmix.cli.plots import draw
 
         draw(fitted, plot)
-    print(model_text(fitted))
-
-
-def _check_output(out: Path | None, *inputs: Path | None) -> None:
-    """Refuse now what would fail, or destroy an input, after the work is done."""
-    if out is not None:
-        require(out.parent.is_dir(), f"cannot write {out}: there is no folder {out.parent}")
-        require(not out.is_dir(), f"cannot write {out}: it is a folder")
-        clashes = out.exists() and any(
-            path and path.exists() and out.samefile(path) for path in inputs
-        )
-        require(not clashes, f"cannot write {out}: it is also an input; choose another name")
+    say(model_text(fitted))
