@@ -133,7 +133,7 @@ class Columns:
         numbers = self._parse_numbers(column)
         if _is_meant(column, numbers, "is not a number"):
             return _finite(column, numbers)
-        dates = parse_dates(as_text(column), day_first, seasons=True)
+        dates = parse_dates(as_text(column), day_first, or_labels=True)
         return dates if _is_meant(column, dates, "is not a date") else None
 
     @cached_property

@@ -33,7 +33,7 @@ _REWRITES = {
     r"(\d)(?:st|nd|rd|th)\b(?: of)?": r"\1",
     r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]": r"\1-\2-\3",
     rf"^{_MONTH} (\d\d?) (\d\d:\d\d:\d\d)(?: utc| gmt)? {_YEAR}$": r"\2 \1 \4 \3",
-    rf"^{_YEAR}(?:[-/](\d\d)|m(\d\d?)|[- /]?{_MONTH})$": r"\1-\2\3\4-01",
+    rf"^{_YEAR}(?:[-/](\d\d?)|m(\d\d?)|[- /]?{_MONTH})$": r"\1-\2\3\4-01",
     rf"^(\d\d?)[-/]{_YEAR}$": r"\2-\1-01",
     rf"^{_MONTH}(?:[-, /]*{_YEAR}|(?:-| ?')(\d\d))$": r"1 \1 \2\3",
     **{
@@ -60,10 +60,10 @@ def days(moments: np.ndarray) -> np.ndarray:
     return (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
-def parse_dates(text: pd.Series, day_first: bool | None, *, seasons: bool = False) -> Parsed:
+def parse_dates(text: pd.Series, day_first: bool | None, *, or_labels: bool = False) -> Parsed:
     """Read a column of text. Without `day_first`, the column itself must show the order.
 
-    With `seasons`, a column of nothing but `2011-12`, `2012-13` and the like holds no dates.
+    With `or_labels`, a column that names seasons, weeks or unlike periods holds no dates.
     """
     if plain := parse_iso(text):
         return plain
@@ -72,7 +72,7 @@ def parse_dates(text: pd.Series, day_first: bool | None, *, seasons: bool = Fals
     cells = cells.str.strip().str.lower()
     present = ~cells.isin(MISSING_VALUES).to_numpy()
     none = Parsed(np.full(len(text), "NaT", dtype=_MOMENTS), present[codes])
-    if not cells.str.contains(_MAY_BE_DATE).any() or (seasons and _are_seasons(cells[present])):
+    if not cells.str.contains(_MAY_BE_DATE).any() or (or_labels and _are_periods(cells[present])):
         return none
     for spelling, usual in _REWRITES.items():
         cells = cells.str.replace(spelling, usual, regex=True)
@@ -120,10 +120,14 @@ def parse_iso(text: pd.Series) -> Parsed | None:
     return None
 
 
-def _are_seasons(cells: pd.Series) -> bool:
-    if not cells.str.fullmatch(r"[0-9]{4}[-/][0-9]{2}").all():
+def _are_periods(cells: pd.Series) -> bool:
+    """Whether these are years beside months or quarters, seasons (`2011-12`), or weeks."""
+    if cells.str.fullmatch(_YEAR).any():
+        return not cells.str.match(_MOMENT).any()
+    if not cells.str.fullmatch(r"[0-9]{4}[-/][0-9]{1,2}").all():
         return False
-    return all((int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in cells)
+    years, parts = cells.str[:4].astype(int), cells.str[5:].astype(int)
+    return bool((parts > 12).any() or ((years + 1) % 100 == parts).all())
 
 
 def _first_reading(date: pd.Series, formats: tuple[str, ...]) -> pd.Series:

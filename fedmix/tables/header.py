@@ -59,7 +59,7 @@ def read_header(head: Sequence[Row], position: int, expect: Sequence[str]) -> He
     above = _texts(head[start - 1]) if start else []
     if _names_the_rest(own, below, head[end + 1 :]):
         own, end = _joined(own, below, expect), end + 1
-    elif _needs_the_row_above(own, above, head[end:]):
+    elif _needs_the_row_above(own, above, head[end:], expect):
         own, start = _joined(above, own, expect), start - 1
     titles = sum(not all(map(is_blank, row)) for row in head[:start])
     return Header(own, start, end, titles)
@@ -85,14 +85,22 @@ def _names_the_rest(upper: list[str], lower: list[str], rows: Sequence[Row]) -> 
     )
 
 
-def _needs_the_row_above(lower: list[str], upper: list[str], rows: Sequence[Row]) -> bool:
+def _needs_the_row_above(
+    lower: list[str], upper: list[str], rows: Sequence[Row], expect: Sequence[str]
+) -> bool:
     """Whether the upper row is more than a title: it names a column, or tells two apart."""
     if sum(map(bool, upper)) < 2:
         return False
-    pairs = list(zip_longest(upper, lower, fillvalue=""))
-    if any(top and not name and _cells(rows, i) for i, (top, name) in enumerate(pairs)):
-        return True
+    for i, (top, name) in enumerate(zip_longest(upper, lower, fillvalue="")):
+        cells = _cells(rows, i) if top and not name else []
+        if cells and (names_found([top], expect) or not _are_row_numbers(cells)):
+            return True
     return _twins(_joined(upper, lower, ())) < _twins(lower)
+
+
+def _are_row_numbers(cells: list[Any]) -> bool:
+    numbers = [str(cell) for cell in cells]
+    return all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers)
 
 
 def _twins(names: list[str]) -> int:

@@ -9,12 +9,13 @@ from fedmix.tables.cells import as_text, blanks, may_hold
 from fedmix.tables.columns import Columns
 from fedmix.tables.numbers import parse_numbers
 
-_WORD = (
+_TOTAL = (
     r"(?:sub|sous|grand)?[- ]?tot(?:als?|ale|ales|aal|aux|alt)|sum|summa|suma|soma|razem"
     r"|(?:zwischen|gesamt)?summe|(?:gesamt|teil)?ergebnis|(?:ins)?gesamt|итого?|всего"
-    r"|[合小総总][計计]|集計|average|mean|count|all"
+    r"|[合小総总][計计]|集計"
 )
-_LABEL = rf"(?:^|[ (*])(?:{_WORD})(?:$|[ :)*.])"
+_WORD = rf"{_TOTAL}|average|mean|count|all"  # these are in many an ordinary label
+_LABEL = r"^[ (*]*(?:{0})(?:$|[ :)*.])|[ (](?:{0})[ :)*.]*$"  # starts or ends with the word
 _TOLERANCE = 1e-3  # a total may be the sum of values that were then rounded
 _SMALL_COUNT = 100
 _SAMPLED_ROWS = 200
@@ -39,7 +40,8 @@ def total_rows(body: pd.DataFrame) -> pd.Index:
 
 
 def _borne_out(found: pd.DataFrame, numbers: list[np.ndarray]) -> np.ndarray:
-    proven = found["plain"] | _add_up(numbers, found.index.to_numpy())
+    clearly, mostly = _add_up(numbers, found.index.to_numpy())
+    proven = found["plain"] | clearly | (found["says_total"] & mostly)
     return proven.groupby(found["label"]).transform("mean").to_numpy() > 0.5
 
 
@@ -47,15 +49,18 @@ def _labels(text: pd.Series) -> pd.DataFrame:
     """By position, the cells that say "total", and whether they echo the cell above them."""
     codes, distinct = pd.factorize(text)
     words = distinct.str.strip().str.lower()
-    rows = np.flatnonzero(words.str.contains(_LABEL)[codes])
+    rows = np.flatnonzero(words.str.contains(_LABEL.format(_WORD))[codes])
     pairs, inverse = np.unique([codes[rows], codes[rows - 1]], axis=1, return_inverse=True)
     echoes = np.array([_echoes(words[label], words[above]) for label, above in pairs.T], bool)
-    return pd.DataFrame({"label": codes[rows], "echo": echoes[inverse.ravel()]}, index=rows)
+    says_total = words.str.contains(_LABEL.format(_TOTAL))[codes[rows]]
+    found = {"label": codes[rows], "echo": echoes[inverse.ravel()], "says_total": says_total}
+    return pd.DataFrame(found, index=rows)
 
 
 def _echoes(label: str, above: str) -> bool:
-    """A spreadsheet writes `North Total` under the rows of `North`."""
-    return bool(above) and bool(re.fullmatch(rf"{re.escape(above)} (?:{_WORD})", label))
+    """A spreadsheet writes `North Total` or `Total North` under the rows of `North`."""
+    name = re.escape(above)
+    return bool(above and re.fullmatch(rf"{name} (?:{_WORD})|(?:{_TOTAL}):? {name}", label))
 
 
 def _sparse(body: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
@@ -77,8 +82,8 @@ def _numbers(body: pd.DataFrame) -> list[np.ndarray]:
     return [np.nan_to_num(v, posinf=0, neginf=0) for v in parsed if not np.isnan(v).all()]
 
 
-def _add_up(numbers: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """Which of these rows sum up others. Small counts add up by chance, so most of them must."""
+def _add_up(numbers: list[np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows clearly sum up others, and which mostly do: small counts add up by chance."""
     held, matched, clear = np.zeros((3, len(rows)), dtype=int)
     for values in numbers:
         cells = values[rows]
@@ -86,7 +91,7 @@ def _add_up(numbers: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
         held += cells != 0
         matched += matches
         clear += matches & ((cells % 1 != 0) | (np.abs(cells) >= _SMALL_COUNT))
-    return (clear > 0) | ((matched > 0) & (2 * matched >= held))
+    return clear > 0, (matched > 0) & (2 * matched >= held)
 
 
 def _are_sums(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -110,7 +110,7 @@ def test_each_format_gives_the_same_table_whatever_its_name(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_a_file_cut_short_is_refused(tmp_path, suffix):
     WRITERS[suffix](path := tmp_path / f"table.{suffix}")
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 + 1])
     with pytest.raises(FedmixError, match="damaged"):
         read_table(path)
 

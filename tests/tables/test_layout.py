@@ -47,6 +47,7 @@ def test_clients_and_labels_that_only_sound_like_totals_are_kept(tmp_path):
     rows = f"{A}Total Wine,3,30\nTotal Wine,4,41\nTotal Wine,5,52\n{B}Sum Li,2,7\n"
     table = parsed(saved(tmp_path, HEADER + rows))
     assert len(table.y) == 8 and not table.notes
+    assert len(parsed(saved(tmp_path, f"{HEADER}{A}All Stars,3,7\n{B}")).y) == 5
 
 
 def test_a_common_label_is_kept_though_small_counts_add_up_by_chance(tmp_path):
@@ -98,6 +99,16 @@ def test_names_come_from_both_rows_of_a_header(tmp_path, merged, expect):
 def test_a_heading_tells_equal_names_apart(tmp_path, top):
     table = parsed(saved(tmp_path, f"{top}\na,1,2,3,4,5\n"))
     assert list(table.features) == ["May x", "May z", "June x", "June z"]
+
+
+def test_a_title_does_not_name_the_saved_row_numbers(tmp_path):
+    table = parsed(saved(tmp_path, "Report:,Sales\n,client,x,y\n0,a,1,2\n1,b,3,4\n"))
+    assert list(table.features) == ["x"]
+
+
+def test_a_subtotal_of_one_row_is_known_by_its_label(tmp_path):
+    table = parsed(saved(tmp_path, f"{HEADER}a,1,2\na Total,1,2\nb,3,4\nTotal b,3,4\n"))
+    assert table.clients.tolist() == ["a", "b"]
 
 
 def test_equal_names_matter_only_if_the_column_is_used(tmp_path):

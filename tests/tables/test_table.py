@@ -119,7 +119,15 @@ def test_a_month_or_a_quarter_is_its_first_day(cell):
 
 
 @pytest.mark.parametrize(
-    "cells", [["2011-12", "2012-13"], ["Market-24", "Decor-01"], ["Mon", "May"], ["Q1", "Q2"]]
+    "cells",
+    [
+        ["2010-11", "2011-12"],
+        ["2024-12", "2024-13"],
+        ["2014Q1", "2014", "2014Q2"],
+        ["Market-24", "Decor-01"],
+        ["Mon", "May"],
+        ["Q1", "Q2"],
+    ],
 )
 def test_labels_that_resemble_dates_stay_labels(cells):
     assert table_of(cells).features.x.tolist() == cells

@@ -30,7 +30,9 @@ def read_parquet(data: bytes, limit: Limit) -> pd.DataFrame:
         # Repeated text is stored once, so its true size shows only when it is counted.
         coded = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts)
         limit.check(_text_bytes(coded.read(texts, use_threads=False)))
-        return _frame(file.read(use_threads=False))
+        table = file.read(use_threads=False)
+        table.validate(full=True)
+        return _frame(table)
 
 
 def read_feather(data: bytes, limit: Limit) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from fedmix.errors import require
 from fedmix.tables.readers.libraries import optional, reading
 from fedmix.tables.readers.packed import Limit
 from fedmix.tables.spelling import Fact, Facts
@@ -18,13 +19,14 @@ class Format(NamedTuple):
     reader: str  # a function of pyreadstat
     start: bytes  # a pattern for the file's first bytes
     suffixes: tuple[str, ...]
+    record: int = 1  # bytes that a whole file has a multiple of; it may not count its rows
 
 
 _FORMATS = (
     Format("Stata", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0", (".dta",)),
     Format("SPSS", "read_sav", rb"\$FL[23]@", (".sav", ".zsav")),
     Format("SAS", "read_sas7bdat", rb"\0{12}\xc2\xea\x81\x60", (".sas7bdat",)),
-    Format("SAS", "read_xport", rb"HEADER RECORD\*{7}LIB", (".xpt",)),
+    Format("SAS", "read_xport", rb"HEADER RECORD\*{7}LIB", (".xpt",), record=80),
 )
 
 
@@ -36,6 +38,7 @@ def format_of(data: bytes, suffix: str) -> Format | None:
 def read_statistical(data: bytes, kind: Format, encoding: str | None, limit: Limit) -> pd.DataFrame:
     """The file's own missing values are missing, and its dates are dates."""
     read = getattr(optional("pyreadstat", "stats", kind.program), kind.reader)
+    require(len(data) % kind.record == 0, "the file is damaged or cut short; save it again")
     with reading(f"a {kind.program} file (an old one may need --encoding)"):
         _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
         limit.check_cells((about.number_rows or 0) * about.number_columns)
