@@ -8,10 +8,18 @@ import pandas as pd
 from pandas.api.types import is_complex_dtype, is_datetime64_any_dtype, is_numeric_dtype
 
 from fedmix.errors import FedmixError
-from fedmix.tables.cells import MISSING_LABELS, as_text, bad_cells, ids_as_text, labels
+from fedmix.tables.cells import (
+    MISSING_LABELS,
+    TRIED_CELLS,
+    as_text,
+    bad_cells,
+    ids_as_text,
+    labels,
+    may_hold,
+)
 from fedmix.tables.dates import parse_dates, parse_iso, typed_dates
 from fedmix.tables.limits import MAX_MAGNITUDE
-from fedmix.tables.numbers import is_ambiguous, parse_numbers, shown_mark, usual_mark
+from fedmix.tables.numbers import is_ambiguous, parse_numbers, read_number, shown_mark, usual_mark
 from fedmix.tables.spelling import POINTS, Facts, Mark, Parsed, Spelling
 from fedmix.tables.text import folded, listed, quoted, tidy
 
@@ -128,8 +136,11 @@ class Columns:
             return Parsed(typed_dates(column), np.zeros(len(column), dtype=bool))
         if pd.api.types.infer_dtype(column) == "boolean":
             return None
-        if isinstance(column.dtype, pd.StringDtype) and (plain := parse_iso(column)):
-            return plain
+        if isinstance(column.dtype, pd.StringDtype):
+            if plain := parse_iso(column):
+                return plain
+            if _is_words(as_text(column)):
+                return None
         numbers = self._parse_numbers(column)
         if _is_meant(column, numbers, "is not a number"):
             return _finite(column, numbers)
@@ -166,6 +177,12 @@ class Columns:
             update = {"decimal": mark if is_open else None, "assumed": assumed}
             spelling = spelling.model_copy(update=update)
         return Parsed(values, stray, spelling)
+
+
+def _is_words(text: pd.Series) -> bool:
+    """The fast way to tell text: it starts with some word, and has no digit anywhere."""
+    first = text.iloc[:TRIED_CELLS].tolist()
+    return any(read_number(cell).text for cell in first) and not may_hold(text, r"\pN|inf|∞")
 
 
 def _is_meant(column: pd.Series, parsed: Parsed, problem: str) -> bool:

@@ -16,6 +16,7 @@ _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|unnamed\.\.\d+")
 # What such a column is called once it has been read and saved again. Data may be called so too.
 _RENAMED = re.compile(r"X(\.\d+)?|X1|V1|index|level_0|rownames|row\.names|rowid|_c0|Obs")
 _FEWEST_COUNTED = 10  # rows; fewer may count up by chance
+_FIRST_ROWS = 10_000
 _FEWEST_GAPS = 3  # rows without an id; fewer may be slips
 
 
@@ -43,6 +44,8 @@ def row_counters(features: Mapping[str, Any]) -> list[str]:
 
 def has_ids_on_first_rows(ids: np.ndarray) -> bool:
     """Whether most rows lack an id, in blocks that each start with one, as in a pivot table."""
+    if (ids[:_FIRST_ROWS] != "").all():  # spares a long column the search
+        return False
     named = ids != ""
     if (~named).sum() < max(_FEWEST_GAPS, named.sum()) or not named[0]:
         return False

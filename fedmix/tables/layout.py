@@ -58,9 +58,9 @@ def _skipped(rows: pd.Index, what: str) -> str:
 def _without_empty_rows(body: pd.DataFrame) -> pd.DataFrame:
     empty = body
     for position in range(body.shape[1]):
-        empty = empty[blanks(empty.iloc[:, position])]
-        if not len(empty):
+        if not (blank := blanks(empty.iloc[:, position])).any():
             return body
+        empty = empty[blank]
     return body.drop(index=empty.index)
 
 

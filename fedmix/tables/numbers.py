@@ -37,6 +37,7 @@ _DIGITS: dict[Mark, re.Pattern[str]] = {
     ",": re.compile(r"(\d*|(?!0)\d{1,3}(?:[.' ]\d{3})+)(?:,(\d*))?"),
 }
 _MISSING = pa.array(sorted(MISSING_LABELS))
+_CLEAR = re.compile(r"-?[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")  # the commonest case
 _EITHER_MARK = r"[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*"
 # Words and dates: neither a number, nor a word for a missing one.
 _WORDS = r"[A-Za-z].*(?:\d| [A-Za-z])|\d+[-/:]\d"
@@ -56,6 +57,8 @@ class Written(NamedTuple):
 
 def read_number(cell: str) -> Written:
     """Read one cell. It has no values if it is not a number."""
+    if plain := _CLEAR.fullmatch(cell):
+        return Written(cell, {"." if plain[1] == "." else ",": float(cell.replace(",", "."))})
     text = tidy(cell)
     if text.lower() in MISSING_VALUES:
         return Written("", {})
