@@ -11,7 +11,8 @@ import pandas as pd
 import fedmix
 from examples.deploy import NODES, write_node_tables
 from examples.loopback import federation, kill
-from fedmix import storage
+from fedmix.formats import storage
+from fedmix.formats.checkpoint import FORMAT, VERSION
 
 KILLED_AFTER, BACK_AFTER = 10, 16  # exchanges
 
@@ -19,7 +20,7 @@ KILLED_AFTER, BACK_AFTER = 10, 16  # exchanges
 def wait_until(checkpoint: Path, exchanges: int) -> None:
     while (
         not checkpoint.exists()
-        or len(storage.read(checkpoint, "checkpoint", 1)[0]["value"]["trace"]) < exchanges
+        or len(storage.read(checkpoint, FORMAT, VERSION)[0]["value"]["trace"]) < exchanges
     ):
         time.sleep(1)
 

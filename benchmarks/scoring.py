@@ -7,10 +7,10 @@ from torch import Tensor
 
 from benchmarks.peers import Listing
 from fedmix import Model
-from fedmix.core import plain
-from fedmix.core.block import Block
-from fedmix.core.mixture import Mixture
+from fedmix.data.block import Block
 from fedmix.data.scenarios import Population
+from fedmix.mixture.client_posterior import ClientPosterior
+from fedmix.mixture.parameters import Mixture
 
 NEW_CLIENTS = 1600
 MOST_REVEALED, SCORED = 8, 32
@@ -47,9 +47,8 @@ class NewClients:
             fitted.shares.log()
             - (revealed * fitted.variances.log() + squares / fitted.variances) / 2
         )
-        wary = plain.wary_joint(
-            block, Mixture.plain(fitted.weights, fitted.variances, fitted.shares)
-        )
+        listed = Mixture.plain(fitted.weights, fitted.variances, fitted.shares)
+        wary = ClientPosterior.of(block, listed).explained.joint
         return min(self._mse(joint.softmax(1) @ fitted.weights, 0) for joint in (gaussian, wary))
 
     def ratio(self, fitted: Model | Listing) -> float:

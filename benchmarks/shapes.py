@@ -5,7 +5,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,7 +113,7 @@ def draw(seed: int) -> Shape:
     def pick(*choices: Any) -> Any:
         return choices[rng.integers(len(choices))]
 
-    return Shape(
+    shape = Shape(
         target=pick(*TARGETS),
         columns=pick(*COLUMNS),
         width=pick(3, 3, 3, 3, 6, 6, 40, 150),
@@ -125,6 +125,9 @@ def draw(seed: int) -> Shape:
         intercepts=pick(True, True, False),
         slopes=pick(0, 0, 1, 3),
     )
+    # A fit refuses a table with no more distinct rows than weights.
+    fewest_rows = shape.clients * (2 if shape.ragged else shape.rows)
+    return shape if fewest_rows > shape.width + 1 else replace(shape, width=len(WEIGHTS))
 
 
 def small_groups(seed: int) -> Data:

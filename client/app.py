@@ -11,7 +11,7 @@ from fedmix.data.rows import Rows, deal
 from fedmix.data.scenarios import batch_sizes, population
 from fedmix.errors import require
 from fedmix.flower import make_client_app
-from fedmix.storage import write_atomically
+from fedmix.formats.storage import write_atomically
 from fedmix.tables import Table, TableFile, csv_text
 
 

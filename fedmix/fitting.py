@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import pandas as pd
 from flwr.app import Context
@@ -12,9 +12,11 @@ from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
 from fedmix.data.rows import Rows, deal, hold, number_clients
 from fedmix.errors import FedmixWarning, require
-from fedmix.flower import FedMix, InProcessGrid, make_client_app
-from fedmix.model import Exchange, Model
-from fedmix.stages.settings import whole
+from fedmix.flower import FedMix, InProcessGrid
+from fedmix.flower.client_app import serve
+from fedmix.formats.model_file import Exchange
+from fedmix.model import Model
+from fedmix.protocol.settings import whole
 from fedmix.tables import Table, ids_as_text
 
 NO_TIMEOUT = 1e7  # seconds; nodes in this process are never late
@@ -57,11 +59,15 @@ def fit(
             _check_anchors(options["anchors"], data)
         strategy.start(grid, timeout=NO_TIMEOUT)
 
-    if isinstance(data, Rows):
-        return strategy.model.to(data.x.device, data.x.dtype)
-    for note in dict.fromkeys([*data.notes, *strategy.report["notes"]]):
+    own_notes = data.notes if isinstance(data, Table) else ()
+    for note in dict.fromkeys([*own_notes, *strategy.report["notes"]]):
         warnings.warn(note, FedmixWarning, stacklevel=2)
-    return strategy.model
+    if isinstance(data, Table):
+        return strategy.model
+    model = strategy.model.to(data.x.device, data.x.dtype)
+    finite = all(buffer.isfinite().all() for buffer in model.buffers())
+    require(finite, "the model's numbers are too large for float32; pass x as float64")
+    return model
 
 
 def _grid(data: Table | Rows, nodes: int, min_batches: int) -> InProcessGrid:
@@ -78,8 +84,13 @@ def _grid(data: Table | Rows, nodes: int, min_batches: int) -> InProcessGrid:
     def load(context: Context) -> Table | Rows:
         return data if nodes == 1 else data.take(parts[int(context.node_config["part"])])
 
-    app = make_client_app(load, min_batches=min_batches)
+    app = serve(load, None, min_batches, _raise)
     return InProcessGrid(app, [{"part": part} for part in range(nodes)])
+
+
+def _raise(doing: str, error: Exception) -> NoReturn:
+    """These nodes hold the caller's own rows, so their errors are the caller's to see."""
+    raise error
 
 
 def _check_anchors(anchors: Any, data: Table | Rows) -> None:

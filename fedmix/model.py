@@ -1,7 +1,7 @@
-"""The fitted list of candidates, as a torch module, and its file."""
+"""The fitted list of candidates, as a torch module."""
 
 import warnings
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +9,14 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
 
-from fedmix import storage
-from fedmix.core import plain
-from fedmix.core.fitted import Fitted
-from fedmix.core.mixture import Mixture
-from fedmix.data.rows import Rows, as_features
-from fedmix.errors import FedmixError, FedmixWarning, require
+from fedmix.data.history import complete_rows, features_of
+from fedmix.data.rows import Rows
+from fedmix.errors import FedmixWarning
+from fedmix.families import FAMILIES
+from fedmix.formats import model_file
+from fedmix.formats.model_file import Contents
 from fedmix.posterior import Posterior
-from fedmix.tables import Encoding, client_ids, target_values
-
-FORMAT, VERSION = "model", 1
-
-
-class Exchange(TypedDict):
-    stage: str
-    nodes: int  # that answered
-    bytes: int  # both ways
-    seconds: float
-    objective: float | None  # log-likelihood per row, where the stage has one
 
 
 class Model(torch.nn.Module):
@@ -46,24 +34,11 @@ class Model(torch.nn.Module):
     _pooled: Tensor
     _gaps: Tensor
 
-    def __init__(
-        self, fitted: Fitted, encoding: Encoding | None = None, trace: Sequence[Exchange] = ()
-    ) -> None:
+    def __init__(self, contents: Contents) -> None:
         super().__init__()
-        self._encoding = encoding
-        self.trace = list(trace)
-        mixture = fitted.mixture
-        tensors = {
-            "weights": mixture.weights,
-            "scales": mixture.variances.sqrt(),
-            "shares": mixture.shares,
-            "factors": mixture.factors,
-            "directions": fitted.directions,
-            "centre": fitted.centre,
-            "pooled": fitted.pooled,
-            "gaps": fitted.gaps,
-        }
-        for name, tensor in tensors.items():
+        self._details = replace(contents, tensors={})
+        self.trace = list(contents.trace)
+        for name, tensor in contents.tensors.items():
             self.register_buffer(f"_{name}", tensor)
 
     @property
@@ -84,8 +59,8 @@ class Model(torch.nn.Module):
     @property
     def noise(self) -> Tensor:
         """(L,) the standard deviation of a row around its client's own regression."""
-        widening = 1 if self._deviates else (plain.TAILS / (plain.TAILS - 2)) ** 0.5
-        return widening * self._scales[: len(self._gaps)]
+        family = FAMILIES[self._details.family_name]
+        return family.deviation_per_scale * self._scales[: len(self._gaps)]
 
     @property
     def spreads(self) -> Tensor:
@@ -95,16 +70,16 @@ class Model(torch.nn.Module):
     @property
     def columns(self) -> list[str]:
         """The names of the d columns."""
-        if self._encoding is None:
+        if self._details.encoding is None:
             return [f"x{index}" for index in range(len(self._centre))]
-        return list(self._encoding.names)
+        return list(self._details.encoding.names)
 
     def encode(self, x: Any) -> Tensor:
         """(n, d) the rows of a data frame or an array, as a personal model takes them."""
         return self._features(x).to(self._weights.dtype)
 
     def forward(self, x: Any) -> Tensor:
-        """(n, 1) the prediction for a client without history: that of the pooled model."""
+        """(n, 1) the prediction for a client without history: the mean over clients."""
         checked = self.encode(x)
         rows = x.to(checked) if isinstance(x, Tensor) else checked  # a tensor keeps its gradient
         return (self._pooled[0] + (rows - self._centre) @ self._pooled[1:])[:, None]
@@ -118,7 +93,10 @@ class Model(torch.nn.Module):
                 FedmixWarning,
                 stacklevel=2,
             )
-        slopes, intercepts = posterior._lines(slice(1))  # without rows, the pooled model's
+        slopes, intercepts = posterior.weights, posterior.intercepts
+        if not len(slopes):  # a client without history
+            slopes = self._pooled[None, 1:]
+            intercepts = (self._pooled[0] - slopes.double() @ self._centre.double()).to(slopes)
         head = torch.nn.Linear(1, 1, device="meta")  # draws no random numbers
         head.in_features = len(self._centre)
         head.weight = torch.nn.Parameter(slopes.clone())
@@ -134,92 +112,37 @@ class Model(torch.nn.Module):
         either are left out, with a warning.
         """
         if isinstance(x, pd.DataFrame):
-            x, y, clients = _complete_rows(x, y, clients)
+            x, y, clients = complete_rows(x, y, clients, self._details.encoding)
         features = self._features(x)
         owners = np.zeros(len(features), dtype=int) if clients is None else clients
-        return Posterior(self, Rows.of(features, y, owners), rule, named=clients is not None)
+        return posterior_of(self, Rows.of(features, y, owners), rule, named=clients is not None)
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file; `fedmix.load` reads it."""
-        encoding = None if self._encoding is None else self._encoding.model_dump(mode="json")
-        tensors = {
-            name.removeprefix("_"): tensor
-            for name, tensor in self.named_buffers(remove_duplicate=False)
-        }
-        storage.write(path, FORMAT, VERSION, {"encoding": encoding, "trace": self.trace}, tensors)
+        model_file.write(path, contents_of(self))
 
     def extra_repr(self) -> str:
-        return (
-            f"candidates={len(self._gaps)}, columns={len(self._centre)}, deviation={self._deviates}"
-        )
-
-    @property
-    def _deviates(self) -> bool:
-        return self._factors.shape[1] > 0
+        sizes = f"candidates={len(self._gaps)}, columns={len(self._centre)}"
+        return f"{sizes}, deviation={contents_of(self).fitted.deviates}"
 
     def _features(self, x: Any) -> Tensor:
-        if self._encoding is not None and isinstance(x, pd.DataFrame):
-            x, notes = self._encoding.encode_with_notes(x)
-            for note in notes:
-                warnings.warn(note, FedmixWarning, stacklevel=3)
-        width = len(self._centre)
-        features = as_features(np.zeros((0, width)) if isinstance(x, list) and not x else x)
-        require(
-            features.shape[1] == width,
-            f"x has {features.shape[1]} columns, but the model has {width}",
-        )
-        return features.to(
-            self._centre.device, torch.promote_types(features.dtype, self._centre.dtype)
-        )
-
-    def _fitted(self) -> Fitted:
-        return _assemble(
-            {name[1:]: tensor for name, tensor in self.named_buffers(remove_duplicate=False)}
-        )
+        return features_of(x, self._details.encoding, self._centre)
 
 
 def load(path: str | Path) -> Model:
     """Read a file written by `Model.save`."""
-    header, tensors = storage.read(path, FORMAT, VERSION)
-    try:
-        encoding = header["encoding"] and Encoding.model_validate(header["encoding"])
-        return Model(_assemble(tensors), encoding, header["trace"]).to(tensors["weights"].dtype)
-    except (KeyError, TypeError, ValueError):
-        raise FedmixError(f"{path} is damaged: it lacks part of a model") from None
+    return Model(model_file.read(path))
 
 
-def _assemble(tensors: dict[str, Tensor]) -> Fitted:
-    t = {name: tensor.double() for name, tensor in tensors.items()}
-    mixture = Mixture(t["weights"], t["scales"].square(), t["shares"], t["factors"])
-    return Fitted(mixture, t["directions"], t["centre"], t["pooled"], t["gaps"])
+def contents_of(model: Model) -> Contents:
+    """For the rest of the package. The tensors are the model's own, as cast or moved."""
+    buffers = model.named_buffers(remove_duplicate=False)
+    tensors = {name.removeprefix("_"): tensor for name, tensor in buffers}
+    return replace(model._details, tensors=tensors, trace=model.trace)
 
 
-def complete_history(y: np.ndarray, clients: np.ndarray | None) -> np.ndarray:
-    """Which rows have a target and a client. It warns of the others."""
-    complete: np.ndarray = ~np.isnan(y) & (clients != "")
-    if not complete.all():
-        message = f"rows of history left out for having no client or target: {(~complete).sum():,}"
-        warnings.warn(message, FedmixWarning, stacklevel=4)
-    return complete
-
-
-def _complete_rows(frame: pd.DataFrame, y: Any, clients: Any) -> tuple[pd.DataFrame, Any, Any]:
-    given = {"y": y} if clients is None else {"y": y, "clients": clients}
-    columns = {}
-    for role, values in given.items():
-        if isinstance(values, str):
-            columns[role] = (target_values if role == "y" else client_ids)(frame, values)
-            continue
-        values = np.asarray(
-            values.detach().cpu() if isinstance(values, Tensor) else values
-        ).reshape(-1)
-        require(len(values) == len(frame), f"x has {len(frame)} rows, but {role} has {len(values)}")
-        columns[role] = (target_values if role == "y" else client_ids)(
-            pd.DataFrame({role: values}), role
-        )
-    complete = complete_history(columns["y"], columns.get("clients"))
-    return (
-        frame[complete],
-        columns["y"][complete],
-        None if clients is None else columns["clients"][complete],
-    )
+def posterior_of(
+    model: Model, rows: Rows, rule: str = "posterior", *, named: bool = True
+) -> Posterior:
+    contents = contents_of(model)
+    return Posterior(contents.fitted, contents.encoding, rows, rule, model.candidates.dtype, named)

@@ -11,7 +11,7 @@ from flwr.serverapp import Grid, ServerApp
 import fedmix
 from fedmix.errors import require
 from fedmix.flower import FedMix
-from fedmix.storage import write_atomically
+from fedmix.formats.storage import write_atomically
 
 DEVIATION = {"auto": None, "always": True, "never": False}
 

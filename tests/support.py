@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from fedmix.core.block import Block, scramble
+from fedmix.data.block import Block, scramble
 from fedmix.data.rows import deal
 from fedmix.data.scenarios import population
 from fedmix.flower import InProcessGrid, make_client_app

@@ -10,8 +10,10 @@ import torch
 import fedmix
 from benchmarks.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
-from fedmix.core.tempering import Temper
 from fedmix.data.scenarios import batch_sizes, population
+from fedmix.mixture import covariance
+from fedmix.stages import entrants
+from fedmix.stages.contender import Contender
 from tests.support import arrays, randn, scenario, shops, worst_miss
 
 ROOMY = ((2, 20_000), (16, 100))
@@ -117,8 +119,8 @@ def test_deviation_is_chosen_and_measured_where_clients_deviate():
     assert not fedmix.fit(*data, deviation=False).spreads.any()
 
 
-def test_a_spread_that_the_data_pins_down_is_not_tempered():
-    direction = torch.ones(12).double()  # clients differ along it alone, which any temper blurs
+def test_a_spread_that_the_data_pins_down_is_not_shrunk():
+    direction = torch.ones(12).double()  # clients differ along it alone, which shrinkage blurs
     clients = torch.arange(600).repeat_interleave(10)
     x = randn(6000, 12)
     y = x @ direction * randn(600, seed=1)[clients] + 0.3 * randn(6000, seed=2)
@@ -133,7 +135,13 @@ def test_a_spread_that_the_data_pins_down_is_not_tempered():
     assert gap.square().mean() < 0.3**2 / 4
 
 
-def test_few_clients_get_a_tempered_spread(monkeypatch):
+class AlwaysFull:
+    @staticmethod
+    def enter(name, mixture, structure, known):
+        return Contender.enter(name, mixture, structure.replace("diagonal", "full"), known)
+
+
+def test_few_clients_get_a_shrunk_covariance(monkeypatch):
     own = 0.5 * randn(260, 12)  # independent slopes, whose 78 covariances 60 clients cannot show
     x = randn(260, 16, 12, seed=1)
     y = (x * own[:, None]).sum(2) + randn(260, 16, seed=2)
@@ -144,9 +152,10 @@ def test_few_clients_get_a_tempered_spread(monkeypatch):
         history = x[60:, :8].flatten(0, 1), y[60:, :8].flatten(), clients[60:, :8].flatten()
         return (model.posterior(*history).weights - own[60:]).square().mean()
 
-    tempered = error()
-    monkeypatch.setattr(Temper, "apply", lambda self, mixture, columns: mixture)
-    assert tempered < 0.95 * error()
+    shrunk = error()
+    monkeypatch.setattr(covariance, "UNCORRELATED_CLIENTS", 1e-3)
+    monkeypatch.setattr(entrants, "Contender", AlwaysFull)
+    assert shrunk < 0.95 * error()
 
 
 @pytest.mark.parametrize("spread", [0, 0.4])
@@ -272,6 +281,7 @@ X, Y, CLIENTS = np.arange(24.0).reshape(12, 2) ** 2, np.arange(12.0) % 5, np.ara
         ((X, Y, CLIENTS), {"deviation": "no"}, "True or False"),
         ((X, Y, 0 * CLIENTS), {}, "too few clients"),
         ((np.eye(12), Y, CLIENTS), {}, "too few rows"),
+        (tuple(np.repeat(a, 2, 0) for a in (np.eye(12), Y, CLIENTS)), {}, "12 distinct rows"),
         ((X, Y, CLIENTS), {"method": "paper"}, "too few clients"),
         ((X, Y, CLIENTS), {"method": "best"}, "method must be"),
         ((X, Y, CLIENTS), {"groups": 0}, "groups must be"),
@@ -282,3 +292,13 @@ X, Y, CLIENTS = np.arange(24.0).reshape(12, 2) ** 2, np.arange(12.0) % 5, np.ara
 def test_bad_input_names_its_cause(data, options, message):
     with pytest.raises(FedmixError, match=message):
         fedmix.fit(*data, **options)
+
+
+def test_the_error_of_a_node_in_this_process_comes_alone(monkeypatch, caplog):
+    def refuse(*_):
+        raise FedmixError("the cause")
+
+    monkeypatch.setattr("fedmix.stages.node.Node.answer", refuse)
+    with pytest.raises(FedmixError, match=r"^the cause$"):
+        fedmix.fit(X, Y, CLIENTS)
+    assert not caplog.records

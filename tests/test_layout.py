@@ -1,58 +1,105 @@
-"""Imports point one way, and the wheel holds the library alone."""
+"""Imports point one way, private members stay private, and the wheel holds the library alone."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 import zipfile
 
 import pytest
 
-import fedmix
-import fedmix.flower
 from tests.support import PROJECT
 
-BELOW = {
-    "core": {"errors"},
-    "tables": {"errors"},
-    "data": {"errors", "core", "tables"},
-    "stages": {"errors", "core", "tables", "data"},
+# Each part of the package may import only those before it. Parts in one string ignore each other.
+LAYERS = [
+    "errors",
+    "tables baselines",
+    "data",
+    "families features",
+    "mixture",
+    "protocol",
+    "paper",
+    "stages",
+    "formats posterior",
+    "model",
+    "flower",
+    "fitting",
+    "evaluation __init__",
+    "cli",
+]
+LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
+WITH_FLOWER = {"flower", "fitting"}
+TREES = {
+    ".".join(path.relative_to(PROJECT).with_suffix("").parts): ast.parse(path.read_text())
+    for folder in ("fedmix", "server", "client")
+    for path in (PROJECT / folder).rglob("*.py")
 }
+LIBRARY = [module for module in TREES if module.startswith("fedmix.")]
 
 
-def imports_of(package):
-    for path in (PROJECT / "fedmix" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield node.module.split(".")
-            elif isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
+def imported_names(tree):
+    """Dotted, wherever in the file the import stands."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize("package", BELOW)
-def test_imports_point_one_way(package):
-    imports = list(imports_of(package))
-    assert {name[1] for name in imports if name[0] == "fedmix"} <= BELOW[package] | {package}
-    assert not {"flwr", "benchmarks", "server", "client"} & {name[0] for name in imports}
+def imported_modules(module):
+    """The project's own files that a module imports."""
+    for name in imported_names(TREES[module]):
+        package = name.rpartition(".")[0]
+        homes = name, f"{name}.__init__", package, f"{package}.__init__"
+        yield from [home for home in homes if home in TREES][:1]
 
 
-def test_the_reference_names_everything_public():
-    reference = (PROJECT / "docs" / "reference.md").read_text()
-    members = [name for kind in (fedmix.Model, fedmix.Posterior) for name in vars(kind)]
-    public = {*fedmix.__all__, *fedmix.flower.__all__, *members} - {"forward", "extra_repr"}
-    assert not [name for name in public if not name.startswith("_") and name not in reference]
+@pytest.mark.parametrize("module", LIBRARY)
+def test_imports_point_one_way(module):
+    part = module.split(".")[1]
+    others = {name.split(".")[1] for name in imported_modules(module)} - {part}
+    assert all(LEVELS[other] < LEVELS[part] for other in others | {"errors"} - {part})
+    packages = {name.split(".")[0] for name in imported_names(TREES[module])}
+    assert not packages & {"benchmarks", "server", "client", "tests", "examples"}
+    assert "flwr" not in packages or part in WITH_FLOWER
+
+
+def test_no_imports_go_in_a_circle():
+    graph = {module: set(imported_modules(module)) - {module} for module in TREES}
+    assert "fedmix.posterior" in graph["fedmix.model"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def private(names):
+    return {name for name in names if name and name.startswith("_") and not name.endswith("__")}
+
+
+def defined(tree):
+    nodes = list(ast.walk(tree))
+    named = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+    return private(named | {getattr(node, "attr", getattr(node, "id", None)) for node in stored})
+
+
+def borrowed(tree):
+    """The project's private names that a file uses without defining them."""
+    attributes = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    imported = {name.rpartition(".")[2] for name in imported_names(tree)}
+    return (attributes - defined(tree) | imported) & PRIVATE
+
+
+PRIVATE = set().union(*map(defined, TREES.values()))
+
+
+def test_no_module_uses_anothers_private_members():
+    offender = ast.parse("from fedmix.stages.plan import _next; model._weights")
+    assert borrowed(offender) == {"_next", "_weights"}
+    assert not {module: borrowed(tree) for module, tree in TREES.items() if borrowed(tree)}
 
 
 def test_the_wheel_holds_the_library_alone(tmp_path):
-    build = [
-        sys.executable,
-        "-m",
-        "hatchling",
-        "build",
-        "--target",
-        "wheel",
-        "--directory",
-        tmp_path,
-    ]
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=PROJECT, check=True, capture_output=True)
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"fedmix"}

@@ -8,7 +8,8 @@ import torch
 
 import fedmix
 from benchmarks.real_tables import split
-from fedmix import FedmixError, FedmixWarning, storage
+from fedmix import FedmixError, FedmixWarning
+from fedmix.formats import storage
 from tests.support import RODENTS, SAMPLES, arrays, scenario, shops
 
 
@@ -41,15 +42,14 @@ def test_many_clients_at_once_match_a_loop(fitted, rule):
         assert torch.allclose(posterior.intercepts[client], head.bias)
 
 
-def test_without_history_a_client_gets_the_pooled_model(fitted):
+def test_without_history_a_client_gets_the_mean_over_clients(fitted):
     _, model = fitted
-    x, y, _ = arrays(scenario()[1])
-    design = torch.column_stack([torch.ones(len(x)), x + 5]).double()
-    pooled = design @ torch.linalg.lstsq(design, y.double()).solution
-    head = model.personalise(x[:0], y[:0])
-    stranger = model.posterior(x[:4], y[:4], ["a"] * 4).predict(x + 5, ["b"] * len(x))
+    x, _, _ = arrays(scenario()[1])
+    mean = ((x + 5) @ model.candidates.T + model.intercepts) @ model.shares
+    head = model.personalise(x[:0], x[:0, 0])
+    stranger = model.posterior(x[:4], x[:4, 0], ["a"] * 4).predict(x + 5, ["b"] * len(x))
     for prediction in (model(x + 5)[:, 0], head(x + 5)[:, 0], stranger):
-        assert torch.allclose(prediction.double(), pooled, atol=1e-3)
+        assert torch.allclose(prediction, mean, atol=1e-3)
 
 
 def test_a_client_that_fits_no_group_is_warned(fitted):
@@ -110,7 +110,7 @@ def test_a_saved_model_comes_back_whole(fitted, tmp_path):
     }
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
     with safetensors.safe_open(tmp_path / "model", "pt") as file:
-        assert json.loads(file.metadata()["fedmix"])["version"] == 1
+        assert json.loads(file.metadata()["fedmix"])["version"] == 2
 
 
 def test_the_sample_of_format_1_opens():
@@ -137,7 +137,7 @@ def test_a_damaged_file_is_refused(tmp_path, damage, message):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    storage.write(tmp_path / "model", "model", 2, {}, {"weights": torch.ones(1)})
+    storage.write(tmp_path / "model", "model", 3, {}, {"weights": torch.ones(1)})
     with pytest.raises(FedmixError, match="upgrade fedmix"):
         fedmix.load(tmp_path / "model")
 

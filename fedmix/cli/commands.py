@@ -169,8 +169,8 @@ def predict(
 ) -> None:
     """Personalise each client on its history, and add a column `prediction` to ROWS."""
     from fedmix.cli.prediction import predict_rows
+    from fedmix.formats.storage import write_atomically
     from fedmix.model import load
-    from fedmix.storage import write_atomically
     from fedmix.tables import TableFile, writer_for
 
     check_output(out, model, history, rows)

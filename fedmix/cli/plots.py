@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from fedmix.errors import require
+from fedmix.formats.storage import write_atomically
 from fedmix.model import Model
-from fedmix.storage import write_atomically
 from fedmix.tables import plain_text
 
 FORMATS = ("png", "svg", "pdf")
@@ -29,7 +29,7 @@ def draw(model: Model, path: Path) -> None:
         ("intercept", model.intercepts, None),
     ]
     for column, name in enumerate(model.columns[:MOST_SLOPES]):
-        spread = model.spreads[:, column] if model._deviates else None
+        spread = model.spreads[:, column] if model.spreads.any() else None
         panels.append((f"slope of {plain_text(name)[:30]}", model.candidates[:, column], spread))
     rows = math.ceil(len(panels) / PER_ROW)
 
@@ -41,7 +41,7 @@ def draw(model: Model, path: Path) -> None:
         _course(figure.add_subplot(grid[rows, :]), model)
         title = (
             "By group. Whiskers are one standard deviation of the clients"
-            if model._deviates
+            if model.spreads.any()
             else "By group"
         )
         if len(model.columns) > MOST_SLOPES:

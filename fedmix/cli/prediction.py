@@ -7,8 +7,9 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
+from fedmix.data.history import complete_history, positions_among
 from fedmix.errors import FedmixError, FedmixWarning
-from fedmix.model import Model, complete_history
+from fedmix.model import Model, contents_of
 from fedmix.tables import Encoding, TableFile, client_ids, has_column, plain_text
 from fedmix.tables.echo import echoed
 from fedmix.tables.habits import check_ids, has_ids_on_first_rows
@@ -25,7 +26,7 @@ def predict_rows(
     typed: bool = False,
 ) -> pd.DataFrame:
     """The rows with their predictions. With `typed`, for a format that tells numbers from text."""
-    encoding = model._encoding
+    encoding = contents_of(model).encoding
     if encoding is None:
         raise FedmixError(
             "the model was fitted on arrays, so it knows no columns; use it from Python"
@@ -39,15 +40,15 @@ def predict_rows(
             notes.append("only the first row of each block names a client; fill the ids down")
     if history is None:
         past = x[:0], np.zeros(0), clients[:0]
-        note = "nobody is personalised without --history, so every row has the pooled prediction"
+        note = "nobody is personalised without --history, so every row has the mean over clients"
         warnings.warn(note, FedmixWarning, stacklevel=1)
     else:
         past = _history(history, encoding)
     posterior = model.posterior(*past, rule=rule)
-    positions = posterior._positions(clients, len(x)).numpy()
+    positions = positions_among(posterior.clients, clients).numpy()
     if history is not None:
         _note(
-            "rows given the pooled prediction, as their client has no history",
+            "rows given the mean over clients, as their client has no history",
             (positions == len(posterior.clients)).sum(),
         )
         _note("clients that no group fits (see --probabilities)", (~posterior.fits).sum())

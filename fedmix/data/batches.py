@@ -6,20 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fedmix.core.block import Block
-from fedmix.core.fitted import Fitted
-from fedmix.core.whitening import Whitening
+from fedmix.data.block import Block
 from fedmix.data.rows import Rows
 
 BLOCK_CELLS = 2**19  # of x in one block: about 2 MB, so that both products of a pass hit the cache
 BLOCK_ROWS = 8192  # for narrow x, where the residuals are what must fit the cache
 
+Transform = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-def stack(
-    rows: Rows,
-    keys: Tensor,
-    transform: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-) -> Iterator[Block]:
+
+def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
     """Blocks of transformed rows. `keys` has one entry for each client.
 
     Batches come in the order of their keys, so a range of keys is a run of whole blocks.
@@ -44,21 +40,14 @@ def stack(
             yield Block(block_x, block_y, sizes[batches], keys[batches])
 
 
-def stack_to_keep(rows: Rows, keys: Tensor, whitening: Whitening) -> list[Block]:
-    """Whitened blocks in one allocation. Apart, they would fragment the heap."""
-    store = rows.x.new_empty(int(_padded(rows.owners.bincount()).sum()), whitening.width)
+def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
+    """Blocks of `width` columns in one allocation. Apart, they would fragment the heap."""
+    store = rows.x.new_empty(int(_padded(rows.owners.bincount()).sum()), width)
     blocks = []
-    for block in stack(rows, keys, whitening.apply):
+    for block in stack(rows, keys, transform):
         own, store = store[: block.y.numel()], store[block.y.numel() :]
         blocks.append(replace(block, x=own.view_as(block.x).copy_(block.x)))
-    return blocks or [Block.empty(whitening.width)]
-
-
-def centred_blocks(rows: Rows, fitted: Fitted) -> Iterator[Block]:
-    """Blocks for a fitted model, in float64. Their keys are positions in `rows.clients`."""
-    keys = torch.arange(len(rows.clients), device=rows.x.device)
-    for block in stack(rows, keys, lambda x, y: (fitted.centred(x), y.double())):
-        yield from block.pieces(fitted.mixture.factors.numel())
+    return blocks or [Block.empty(width)]
 
 
 def _padded(sizes: Tensor) -> Tensor:

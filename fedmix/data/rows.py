@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fedmix.core.block import scramble
+from fedmix.data.block import scramble
 from fedmix.errors import FedmixError, require
 from fedmix.tables import Encoding, Table, ids_as_text
 

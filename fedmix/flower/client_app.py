@@ -11,11 +11,12 @@ from flwr.common import log
 from fedmix.data.rows import Rows, hold
 from fedmix.errors import FedmixError
 from fedmix.flower import records
-from fedmix.model import Model
+from fedmix.formats.model_file import Contents
+from fedmix.model import Model, posterior_of
 from fedmix.posterior import Posterior
+from fedmix.protocol.settings import whole
 from fedmix.stages.deliver import AskSelection
 from fedmix.stages.node import Node, Request
-from fedmix.stages.settings import whole
 from fedmix.tables import Table
 
 PARSED_TABLE = "fedmix.table"
@@ -36,6 +37,16 @@ def make_client_app(
         min_batches: above 1, the node answers only with sums over at least so many clients.
             The node config's `min-batches` can raise it.
     """
+    return serve(load, on_model, whole("min_batches", min_batches, 1), _refusal)
+
+
+def serve(
+    load: Callable[[Context], Any],
+    on_model: Callable[[Context, Model, Posterior], None] | None,
+    min_batches: int,
+    on_error: Callable[[str, Exception], Error],
+) -> ClientApp:
+    """`on_error` is told what the node was doing, and gives the error to reply with."""
     nodes: dict[tuple[int, int], Node] = {}  # under Ray, one process serves many nodes
 
     def node_of(context: Context) -> Node:
@@ -57,21 +68,26 @@ def make_client_app(
             answer = node.answer(request)
             if on_model is not None and isinstance(request.question, AskSelection):
                 doing = "keeping its results"
-                rows = node.rows(request)
-                model = Model(request.question.fitted, request.encoding).to(rows.x.device)
-                on_model(context, model, Posterior(model, rows, "posterior"))
+                rows, final = node.rows(request), request.question
+                contents = Contents.of(final.fitted, request.encoding, (), final.standings)
+                model = Model(contents).to(rows.x.device)
+                on_model(context, model, posterior_of(model, rows))
             return Message(records.pack(answer, request.question.answer_type), reply_to=message)
-        except Exception as error:  # Flower would send its text, which may quote the data
-            known = isinstance(error, FedmixError)
-            log(WARNING, "fedmix failed while %s: %s", doing, error, exc_info=not known)
-            cause = error.cause if isinstance(error, FedmixError) else type(error).__name__
-            return Message(Error(records.REFUSED, f"while {doing}: {cause}"), reply_to=message)
+        except Exception as error:
+            return Message(on_error(doing, error), reply_to=message)
 
-    min_batches = whole("min_batches", min_batches, 1)
     app = ClientApp()
     app.train()(reply)
     app.evaluate()(reply)
     return app
+
+
+def _refusal(doing: str, error: Exception) -> Error:
+    """Flower would send the exception's text, which may quote the data."""
+    known = isinstance(error, FedmixError)
+    log(WARNING, "fedmix failed while %s: %s", doing, error, exc_info=not known)
+    cause = error.cause if isinstance(error, FedmixError) else type(error).__name__
+    return Error(records.REFUSED, f"while {doing}: {cause}")
 
 
 def _load_once(load: Callable[[Context], Any], context: Context) -> Table | Rows:

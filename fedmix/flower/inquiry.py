@@ -9,9 +9,9 @@ from flwr.app import Message
 
 from fedmix.errors import FedmixError
 from fedmix.flower import records
-from fedmix.model import Exchange
+from fedmix.formats.model_file import Exchange
+from fedmix.protocol.aggregation import check_answer, total
 from fedmix.stages.node import Request
-from fedmix.stages.protocol import check_answer, total
 from fedmix.tables import plain_text
 
 SILENT = "it did not answer in time"

@@ -7,8 +7,8 @@ from pandas.api.types import is_list_like
 
 from fedmix.data.rows import client_keys, number_clients
 from fedmix.errors import require
-from fedmix.model import Model
-from fedmix.stages.settings import Settings
+from fedmix.model import Model, contents_of
+from fedmix.protocol.settings import Settings
 
 OPTIONS = [field.name for field in fields(Settings) if field.name != "start_columns"]
 
@@ -25,6 +25,7 @@ def settings_from(options: dict[str, Any]) -> Settings:
         keys = client_keys(number_clients(anchors)[1], settings.seed)
         settings = replace(settings, anchors=tuple(keys.tolist()))
     if start is not None:
-        names = None if start._encoding is None else tuple(start.columns)
-        settings = replace(settings, start=start._fitted(), start_columns=names)
+        earlier = contents_of(start)
+        names = None if earlier.encoding is None else tuple(start.columns)
+        settings = replace(settings, start=earlier.fitted, start_columns=names)
     return settings

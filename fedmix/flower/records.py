@@ -13,12 +13,12 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, Metadata, RecordDict
 from torch import Tensor
 
-from fedmix import codec
 from fedmix.errors import FedmixError, require
+from fedmix.flower import codec
 
 T = TypeVar("T")
 
-PROTOCOL = 1
+PROTOCOL = 2
 MAX_BYTES = 2**30
 REFUSED = 100  # the code of an error reply whose reason fedmix wrote, and is safe to show
 DTYPES = ("float32", "float64", "int64")

@@ -15,18 +15,21 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fedmix.errors import FedmixError, FedmixWarning
-from fedmix.flower.checkpoint import Checkpoint, Incident
 from fedmix.flower.inquiry import Inquiry
 from fedmix.flower.options import settings_from
 from fedmix.flower.roster import RETURN_SECONDS, Roster, wait_for
-from fedmix.model import Exchange, Model
+from fedmix.formats import checkpoint as checkpoint_file
+from fedmix.formats.checkpoint_schema import Checkpoint, Incident
+from fedmix.formats.model_file import Contents, Exchange
+from fedmix.model import Model
+from fedmix.protocol.known import Known
 from fedmix.stages.deliver import Delivering
 from fedmix.stages.describe import Surveying
 from fedmix.stages.node import Request
 from fedmix.stages.plan import State
-from fedmix.stages.protocol import Known
 
 ATTEMPTS = 3  # at one question, if it needs every node or falls short of the quorum
+FAILED = "every model failed numerically, so this one is pooled least squares and is not personal"
 UNCONVERGED = (
     "the fit did not converge within its exchanges, so the model may be less accurate than it "
     "could be. Continue from this model with `start`, raise `max_exchanges`, or bound `groups`"
@@ -60,10 +63,8 @@ class FedMix(Strategy):
         settings = settings_from(options)
         self._run = Checkpoint(State(Known(settings)))
         if self._path is not None and self._path.exists():
-            self._run = Checkpoint.load(self._path, settings)
-        self._resuming = (
-            self._run.state.known.rows > 0
-        )  # so the nodes' columns must be checked first
+            self._run = checkpoint_file.read(self._path, settings)
+        self._resuming = self._run.state.known.rows > 0  # so the columns must be checked first
         self._timeout = 600.0
         self._inquiry: Inquiry | None = None
 
@@ -106,13 +107,19 @@ class FedMix(Strategy):
             ):
                 result.evaluate_metrics_serverapp[number] = metrics
             if not self._delivery.converged:
-                warnings.warn(UNCONVERGED, FedmixWarning, stacklevel=2)
+                failed = any(
+                    one["chosen"] and not one["groups"] for one in self._delivery.standings
+                )
+                warnings.warn(FAILED if failed else UNCONVERGED, FedmixWarning, stacklevel=2)
         return result
 
     @property
     def model(self) -> Model:
         """The fitted model, once the list is final."""
-        return Model(self._delivery.fitted, self._run.state.known.encoding, self._run.trace)
+        run, delivery = self._run, self._delivery
+        return Model(
+            Contents.of(delivery.fitted, run.state.known.encoding, run.trace, delivery.standings)
+        )
 
     @property
     def report(self) -> dict[str, Any]:
@@ -125,7 +132,8 @@ class FedMix(Strategy):
             "converged": run.state.finished and self._delivery.converged,
             "nodes": run.nodes,
             "metrics": self._delivery.metrics if run.state.finished else {},
-            "notes": list(known.encoding.notes) if known.encoding else [],
+            "comparison": list(run.state.standings or ()),
+            "notes": known.notes,
             "incidents": list(run.incidents),
             "trace": list(run.trace),
         }
@@ -193,9 +201,9 @@ class FedMix(Strategy):
     def _next_inquiry(self) -> Inquiry:
         state, known = self._run.state, self._run.state.known
         stage = Surveying() if self._resuming else state.stage
-        request = Request(stage.ask(known), known.settings.seed, known.encoding, known.whitening)
+        request = Request.of(stage, known)
         return Inquiry(
-            stage.name, request, math.inf if request.question.for_all else known.largest_sum
+            stage.name, request, math.inf if request.question.for_all else request.largest
         )
 
     def _hear(self, replies: list[Message]) -> MetricRecord | None:
@@ -210,7 +218,7 @@ class FedMix(Strategy):
         else:
             self._inquiry = None
             if not short and self._resuming:
-                self._run.check_columns(inquiry.summed())
+                checkpoint_file.check_columns(state.known, inquiry.summed())
                 self._resuming = False
             elif not short:
                 state, exchange["objective"] = state.advance(inquiry.summed())
@@ -233,7 +241,7 @@ class FedMix(Strategy):
             run, state=state, trace=(*run.trace, exchange), incidents=(*run.incidents, *incidents)
         )
         if self._path is not None:
-            self._run.save(self._path)
+            checkpoint_file.write(self._path, self._run)
         for node, cause in faults.items():
             log(WARNING, "Exchange %s, node %s: %s", number, node, cause)
         if self._on_exchange is not None:

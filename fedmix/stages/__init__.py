@@ -1,1 +1,1 @@
-"""The protocol: what the server asks, what a node answers, and how the state moves on."""
+"""The stages of a fit, their order, and the node that answers them."""

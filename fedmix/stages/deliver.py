@@ -6,10 +6,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from fedmix.core.belief import Belief, some_group_fits
-from fedmix.core.fitted import Fitted
-from fedmix.data.batches import centred_blocks
-from fedmix.stages.protocol import Holding, Known, Question, Stage, expect_shapes
+from fedmix.mixture.client_posterior import ClientPosterior, some_group_fits
+from fedmix.mixture.fitted import Fitted
+from fedmix.mixture.validation import Standing
+from fedmix.protocol.holding import Holding
+from fedmix.protocol.known import Known
+from fedmix.protocol.question import Question, Stage, expect_shapes
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class AskSelection(Question[Tensor]):
     """The answer is four sums: clients, rows, squared errors, and clients whom no group fits."""
 
     fitted: Fitted
+    standings: tuple[Standing, ...]
     kind: Literal["select"] = "select"
     answer_type = Tensor
     for_all = True
@@ -26,22 +29,25 @@ class AskSelection(Question[Tensor]):
         fitted = self.fitted.to(rows.x.device)
         expect_shapes((fitted.centre, (rows.x.shape[1],)))
         squares = unfit = 0.0
-        for block in centred_blocks(rows, fitted):
-            belief = Belief.of(block, fitted.mixture, fitted.directions)
-            squares += float((block.y - (block.x * belief.weights[:, None]).sum(2)).square().sum())
-            unfit += float((~some_group_fits(belief.probabilities[:, : fitted.groups])).sum())
+        for block in fitted.blocks(rows):
+            posterior = ClientPosterior.of(block, fitted.mixture)
+            squares += float(
+                (block.y - (block.x * posterior.weights[:, None]).sum(2)).square().sum()
+            )
+            unfit += float((~some_group_fits(posterior.probabilities[:, : fitted.groups])).sum())
         return torch.tensor([len(rows.clients), len(rows.y), squares, unfit], dtype=torch.float64)
 
 
 @dataclass(frozen=True)
 class Delivering(Stage[Tensor]):
     fitted: Fitted
+    standings: tuple[Standing, ...]
     converged: bool
     totals: Tensor | None = None
-    name: Literal["select"] = "select"
+    name = "select"
 
     def ask(self, known: Known) -> AskSelection:
-        return AskSelection(self.fitted)
+        return AskSelection(self.fitted, self.standings)
 
     def advance(self, answer: Tensor, known: Known) -> "Delivering":
         return replace(self, totals=answer)

@@ -7,14 +7,18 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from fedmix.data.copies import CHUNK_ROWS, Repeats, find_copies
 from fedmix.data.rows import number_clients
 from fedmix.errors import require
-from fedmix.stages.protocol import LONGEST_COUNTED, Holding, Known, Question, Stage, expect_shapes
+from fedmix.features.whitening import Whitening
+from fedmix.protocol.holding import Holding
+from fedmix.protocol.known import LONGEST_COUNTED, Known
+from fedmix.protocol.question import Question, Stage, expect_shapes
 from fedmix.tables import Encoding, Survey, Table
 from fedmix.tables.limits import MAX_MAGNITUDE
 from fedmix.tables.survey import column_kinds, majority
 
-CHUNK_ROWS = 4096
+MOST_ROWS = 1e12
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,16 @@ class Census:
     def __post_init__(self) -> None:
         counts = torch.cat([self.sizes.flatten(), self.totals.flatten()[:1]])
         require(
-            ((counts >= 0) & (counts < 1e12)).all() and all(self.arrays), "its counts are absurd"
+            ((counts >= 0) & (counts < MOST_ROWS)).all() and all(self.arrays),
+            "its counts are absurd",
         )
         sums = [
             *self.totals.flatten().tolist(),
             *(value for array in self.arrays for value in array),
         ]
-        require(all(abs(value) < 1e12 * MAX_MAGNITUDE for value in sums), "its sums are absurd")
+        require(
+            all(abs(value) < MOST_ROWS * MAX_MAGNITUDE for value in sums), "its sums are absurd"
+        )
 
 
 @dataclass(frozen=True)
@@ -52,14 +59,18 @@ class AskCensus(Question[Census]):
             owners = data.owners
             columns = sum(chunk.double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
             arrays.append([float(len(owners)), *torch.as_tensor(columns).tolist()])
-        sizes = owners.bincount().clamp(max=LONGEST_COUNTED).bincount(minlength=LONGEST_COUNTED + 1)
-        totals = [len(owners), float(data.y.sum()), holding.guarded]
-        return Census(sizes.double(), torch.tensor(totals, dtype=torch.float64), tables, arrays)
+        totals = [len(owners), float(data.y.sum()), holding.sums_only]
+        return Census(_sizes(owners), torch.tensor(totals, dtype=torch.float64), tables, arrays)
+
+
+def _sizes(owners: Tensor) -> Tensor:
+    sizes = owners.bincount().clamp(max=LONGEST_COUNTED)
+    return sizes.bincount(minlength=LONGEST_COUNTED + 1).double()
 
 
 @dataclass(frozen=True)
 class Surveying(Stage[Census]):
-    name: Literal["survey"] = "survey"
+    name = "survey"
     census: Census | None = None
 
     def ask(self, known: Known) -> AskCensus:
@@ -79,8 +90,8 @@ def agree(census: Census, known: Known) -> tuple[Known, Tensor]:
     A node whose columns differ from most nodes' will refuse the next question, and be named then.
     """
     require(not (census.tables and census.arrays), "some nodes hold tables and others hold arrays")
-    rows, target_sum, guarded = census.totals.tolist()
-    known = replace(known, sizes=census.sizes, rows=int(rows), guarded=guarded > 0)
+    rows, target_sum, sums_only = census.totals.tolist()
+    known = replace(known, sizes=census.sizes, rows=int(rows), sums_only=sums_only > 0)
     require(
         known.clients >= 2, f"too few clients: a fit needs at least 2, and found {known.clients}"
     )
@@ -102,37 +113,62 @@ def agree(census: Census, known: Known) -> tuple[Known, Tensor]:
 
 
 @dataclass(frozen=True)
-class AskMoments(Question[Tensor]):
-    """The sum of v·vᵀ over all rows, where v = [1, (x, y) − origin]."""
-
-    origin: Tensor
-    kind: Literal["moments"] = "moments"
-    answer_type = Tensor
-    for_all = True
-
-    def answer(self, holding: Holding) -> Tensor:
-        rows = holding.rows()
-        expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
-        origin = torch.nn.functional.pad(self.origin, (1, 0)).to(rows.x.device)
-        moments = origin.new_zeros(len(origin), len(origin))
-        for x, y in zip(rows.x.split(CHUNK_ROWS), rows.y.split(CHUNK_ROWS), strict=True):
-            v = torch.column_stack([origin.new_ones(len(y)), x, y]).sub_(origin)
-            moments.addmm_(v.T, v)
-        return moments
+class Moments:
+    by_row: Tensor  # the sum of v·vᵀ, where v = [1, (x, y) − origin]
+    by_client: Tensor  # the same, with each client's rows counting as one
+    repeats: Repeats
+    copies: Tensor  # () rows that go, if the repeats are copies
+    sizes: Tensor  # as in the census, once they have gone
 
 
 @dataclass(frozen=True)
-class Describing(Stage[Tensor]):
+class AskMoments(Question[Moments]):
     origin: Tensor
-    moments: Tensor | None = None
-    name: Literal["describe"] = "describe"
+    kind: Literal["moments"] = "moments"
+    answer_type = Moments
+    for_all = True
+
+    def answer(self, holding: Holding) -> Moments:
+        rows = holding.rows()
+        expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
+        origin = torch.nn.functional.pad(self.origin, (1, 0)).to(rows.x.device)
+        weights = 1 / holding.blurred(rows.owners.bincount())[rows.owners]
+        usual = weights.median().nan_to_num()  # rows of this weight need only one product
+        by_row, unusual = origin.new_zeros(2, len(origin), len(origin))
+        for x, y, extra in zip(
+            *(t.split(CHUNK_ROWS) for t in (rows.x, rows.y, weights - usual)), strict=True
+        ):
+            v = torch.column_stack([origin.new_ones(len(y)), x, y]).sub_(origin)
+            by_row.addmm_(v.T, v)
+            v, extra = v[extra != 0], extra[extra != 0]
+            unusual.addmm_(v.T * extra, v)
+        copies, repeats = find_copies(rows, holding.min_batches)
+        by_client, sizes = usual * by_row + unusual, _sizes(rows.owners[~copies])
+        return Moments(by_row, by_client, repeats, copies.sum().double(), sizes)
+
+
+@dataclass(frozen=True)
+class Describing(Stage[Moments]):
+    origin: Tensor
+    moments: Moments | None = None
+    name = "describe"
 
     def ask(self, known: Known) -> AskMoments:
         return AskMoments(self.origin)
 
-    def advance(self, answer: Tensor, known: Known) -> "Describing":
+    def advance(self, answer: Moments, known: Known) -> "Describing":
         return replace(self, moments=answer)
 
     @property
     def done(self) -> bool:
         return self.moments is not None
+
+
+def described(known: Known, origin: Tensor, moments: Moments) -> Known:
+    whitening, copies = Whitening.of(origin, moments.by_row), int(moments.copies)
+    if moments.repeats.are_copies:
+        known = replace(known, sizes=moments.sizes, rows=known.rows - copies, copies=copies)
+    rows = f"{known.rows} {'distinct rows' if known.copies else 'rows'}"
+    require(known.rows > whitening.width, f"too few rows: {rows} fit these columns exactly")
+    by_client = whitening.second_moments(origin, moments.by_client)
+    return replace(known, whitening=whitening, moments=by_client)

@@ -1,37 +1,30 @@
 """A node: it holds rows, checks each question, and answers it for all its batches at once."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
 from typing import Annotated, Any
 
 import torch
 from pydantic import Field
 
-from fedmix.core.block import Block
-from fedmix.core.whitening import Whitening
 from fedmix.data.batches import stack_to_keep
+from fedmix.data.block import Block
+from fedmix.data.copies import find_copies
 from fedmix.data.rows import Rows, client_keys
 from fedmix.errors import require
-from fedmix.stages.climbing import AskSums
+from fedmix.features.whitening import Whitening
+from fedmix.paper.questions import AskGradients, AskSubspaces
+from fedmix.protocol.holding import Holding
+from fedmix.protocol.known import Known
+from fedmix.protocol.question import Stage
 from fedmix.stages.deliver import AskSelection
 from fedmix.stages.describe import AskCensus, AskMoments
-from fedmix.stages.gradients import AskGradients, AskSubspaces
-from fedmix.stages.protocol import Holding
-from fedmix.stages.refine import AskRefinement
-from fedmix.stages.score import AskScores
-from fedmix.stages.screen import AskAgreement
+from fedmix.stages.fit_question import AskFits
 from fedmix.tables import Encoding, Table
 from fedmix.tables.text import folded
 
 AnyQuestion = Annotated[
-    AskCensus
-    | AskMoments
-    | AskSubspaces
-    | AskGradients
-    | AskRefinement
-    | AskAgreement
-    | AskSums
-    | AskScores
-    | AskSelection,
+    AskCensus | AskMoments | AskSubspaces | AskGradients | AskFits | AskSelection,
     Field(discriminator="kind"),
 ]
 
@@ -44,6 +37,21 @@ class Request:
     seed: int
     encoding: Encoding | None
     whitening: Whitening | None
+    without_copies: bool
+    largest: float  # no sound sum over whitened rows comes near this
+
+    @staticmethod
+    def of(stage: Stage[Any], known: Known) -> "Request":
+        question: Any = stage.ask(known)
+        largest = known.largest_sum if known.whitening else 0
+        return Request(
+            question,
+            known.settings.seed,
+            known.encoding,
+            known.whitening,
+            known.copies > 0,
+            largest,
+        )
 
     def blank(self) -> Any:
         """The answer of a node without batches."""
@@ -98,23 +106,31 @@ class Node:
         whitening = request.whitening
         require(whitening is not None, "the question lacks the whitening")
         assert whitening is not None
-        if self._stacked is None or not _same_coordinates(self._stacked[0], request):
+        if self._stacked is None or not _same_blocks(self._stacked[0], request):
             rows = self.rows(request)
             width = len(whitening.centre)
             require(
                 rows.x.shape[1] == width,
                 f"the node has {rows.x.shape[1]} columns, and the others {width}",
             )
+            if request.without_copies:
+                rows = rows.take(
+                    (~find_copies(rows, self._min_batches)[0]).nonzero()[:, 0].cpu().numpy()
+                )
             keys = client_keys(rows.clients, request.seed).to(rows.x.device)
-            self._stacked = (
-                request,
-                stack_to_keep(rows, keys, whitening),
-            )
+            blocks = stack_to_keep(rows, keys, whitening.apply, whitening.width)
+            # Surveyed rows never fail this, so a later overflow is the fit's fault, not the node's.
+            size = math.hypot(*(float(side.norm()) for b in blocks for side in (b.x, b.y)))
+            require(size**2 <= request.largest, "its rows are far larger than those surveyed")
+            self._stacked = request, blocks
         return self._stacked[1]
 
 
-def _same_coordinates(first: Request, second: Request) -> bool:
-    return (first.seed, first.encoding) == (second.seed, second.encoding) and all(
-        torch.equal(torch.as_tensor(value), torch.as_tensor(vars(second.whitening)[name]))
-        for name, value in vars(first.whitening).items()
+def _same_blocks(first: Request, second: Request) -> bool:
+    def plainly(request: Request) -> tuple[Any, ...]:
+        return request.seed, request.encoding, request.without_copies
+
+    return plainly(first) == plainly(second) and all(
+        torch.equal(*(torch.as_tensor(getattr(r.whitening, field.name)) for r in (first, second)))
+        for field in fields(Whitening)
     )

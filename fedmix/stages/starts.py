@@ -1,17 +1,37 @@
-"""Where refinement starts: from discovered and random candidates, or an earlier model."""
+"""Where EM starts: from discovered and random candidates, or from an earlier model."""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from fedmix.core.climb import MIN_VARIANCE
-from fedmix.core.descent import Descent
-from fedmix.core.mixture import Mixture
 from fedmix.errors import require
-from fedmix.stages.design import USUAL_GROUPS
-from fedmix.stages.protocol import Known
+from fedmix.mixture.entries import NUDGE, noise
+from fedmix.mixture.m_step import MIN_DISPERSION
+from fedmix.mixture.newcomer import mean_squared_error
+from fedmix.mixture.parameters import Mixture
+from fedmix.paper.constants import USUAL_GROUPS
+from fedmix.paper.descent import Descent
+from fedmix.protocol.known import Known
+from fedmix.protocol.question import Stage
+from fedmix.stages.entrants import leading_directions
 
-ROWS_PER_WEIGHT = 4
-CLIENTS_PER_CANDIDATE = 4
+ROWS_PER_WEIGHT, CLIENTS_PER_CANDIDATE = 4, 4  # that a candidate needs, to be worth starting
+DISCOVERED = 0.75  # the most of the list that comes from anchors
+ALIKE = 4.0  # the most by which an earlier model may misjudge its own error
+LEAST_EFFECTS = 0.01  # of the dispersion: a variance that starts from less takes long to grow
+
+
+@dataclass(frozen=True)
+class Restarting(Stage[None]):
+    """A list to refine anew, which is what an older release's checkpoint hands on."""
+
+    plain: Mixture
+    name = "restart"
+
+    @property
+    def done(self) -> bool:
+        return True
 
 
 def fresh(known: Known, descent: Descent | None) -> Mixture:
@@ -22,38 +42,63 @@ def fresh(known: Known, descent: Descent | None) -> Mixture:
     )
     count = max(1, min(2 * (known.settings.groups or USUAL_GROUPS), affordable))
     basis = torch.eye(width).double() if descent is None else descent.bases[0]
-    noise = torch.randn(
-        count, basis.shape[1], generator=known.generator("start"), dtype=torch.float64
-    )
-    weights = 0.3 * noise @ basis.T / basis.shape[1] ** 0.5
+    rank = basis.shape[1]
+    weights = NUDGE * noise((count, rank), known.generator("start")) @ basis.T / rank**0.5
     if descent is not None:
-        found = descent.weights[descent.weights.any(1)][: 3 * count // 4]
+        found = descent.weights[descent.weights.any(1)][: int(DISCOVERED * count)]
         weights[: len(found)] = found
     return Mixture.plain(weights, torch.ones(count).double())
 
 
+def padded(mixture: Mixture, known: Known) -> Mixture:
+    """A list that may not suit the data, among as many random candidates as a fresh one has."""
+    own = Mixture.plain(mixture.weights, mixture.dispersions, mixture.shares)
+    return Mixture.join([own, fresh(known, None)[len(own) :]]).normalised()
+
+
 def earlier(known: Known, moments: Tensor) -> Mixture:
-    """The earlier model's components, whose background can grow into the groups that are new."""
-    fitted, names, whitening = known.settings.start, known.settings.start_columns, known.frame
+    """The earlier model in today's coordinates. Its outlier components can grow into new groups."""
+    fitted, whitening = known.settings.start, known.frame
     assert fitted is not None
-    slopes, centre = fitted.mixture.weights[:, 1:], fitted.centre
-    if names is not None and known.encoding is not None:
-        before, now = ([name.casefold() for name in side] for side in (names, known.encoding.names))
-        require(
-            set(before) & set(now) or before == now,
-            "the earlier model shares no column with this table",
-        )
-        matches = (
-            torch.tensor([[old == new for new in now] for old in before])
-            .double()
-            .view(len(before), len(now))
-        )
-        slopes, centre = slopes @ matches, centre @ matches
-    require(
-        len(centre) == len(whitening.centre),
-        f"the earlier model has {len(centre)} columns, and this data has {len(whitening.centre)}",
+    old, matches = fitted.mixture, _matching_columns(known)
+    moved = torch.block_diag(matches.new_ones(1, 1), matches.T)  # (1 + d now, 1 + d before)
+    moved[0, 1:] = matches @ whitening.centre - fitted.centre * matches.sum(1)
+    whiten = whitening.inverse(moments) / whitening.scale
+    weights = (old.weights @ moved.T - whitening.pooled) @ whiten.T
+    dispersions = (old.dispersions / whitening.scale**2).clamp(min=MIN_DISPERSION)
+    plain = Mixture.plain(weights, dispersions, old.shares)
+    if not fitted.deviates:
+        return plain
+    loadings = whiten @ moved @ old.directions @ old.factors
+    directions = leading_directions(torch.einsum("k,kiq,kjq->ij", plain.shares, loadings, loadings))
+    along = directions.T @ loadings
+    floor = (
+        LEAST_EFFECTS
+        / directions.shape[1]
+        * dispersions[:, None, None]
+        * torch.eye(directions.shape[1])
     )
-    levels = fitted.mixture.weights[:, 0] + slopes @ (whitening.centre - centre)
-    weights = whitening.whiten_weights(torch.column_stack([levels, slopes]), moments)
-    variances = fitted.mixture.variances / whitening.scale**2
-    return Mixture.plain(weights, variances.clamp(min=MIN_VARIANCE), fitted.mixture.shares)
+    factors = torch.linalg.cholesky(along @ along.mT + floor)
+    return replace(plain, factors=factors, directions=directions, family_name=old.family_name)
+
+
+def stands_in_for_search(earlier: Mixture, known: Known) -> bool:
+    """Whether it is a mixed model that the settings allow, of data on the scale of today's."""
+    settings, groups = known.settings, earlier[:-1]
+    allowed = settings.deviation is not False and len(groups) <= (settings.groups or len(groups))
+    assert known.moments is not None
+    change = mean_squared_error(groups.mean, known.moments) / groups.total_variance
+    return bool(earlier.rank and known.at_least(2) and allowed and 1 / ALIKE < change < ALIKE)
+
+
+def _matching_columns(known: Known) -> Tensor:
+    """(d before, d now) ones where two columns are the same: by name, or else by position."""
+    fitted, names = known.settings.start, known.settings.start_columns
+    assert fitted is not None
+    if names is None or known.encoding is None:
+        before, now = len(fitted.centre), len(known.frame.centre)
+        require(before == now, f"the earlier model has {before} columns, and this data has {now}")
+        return torch.eye(now).double()
+    old, new = ([name.casefold() for name in side] for side in (names, known.encoding.names))
+    require(set(old) & set(new) or old == new, "the earlier model shares no column with this table")
+    return torch.tensor([[a == b for b in new] for a in old]).double().view(len(old), len(new))

@@ -1,6 +1,7 @@
 """The real Strategy and ClientApp, over grids that lose, delay and damage messages."""
 
 import random
+import re
 
 import numpy as np
 import pytest
@@ -138,15 +139,14 @@ def change_numbers(change):
 
 def transpose(content):
     header = content["fedmix"]
-    rows = header["layout"].split("[", 3)[3].split("]")[0].split(",")[0]
-    header["layout"] = header["layout"].replace(f"[{rows}, 13]", f"[13, {rows}]")
+    header["layout"] = re.sub(r"\[(\d+), 13\]", r"[13, \1]", header["layout"], count=1)
 
 
 DAMAGE = {
     "NaN": change_numbers(lambda values: values * np.nan),
     "absurd size": change_numbers(lambda values: values * 1e280),
     "wrong shape or size": change_numbers(lambda values: np.zeros(10**6)),
-    "version 1": lambda content: content["fedmix"].update(protocol=2),
+    "version 2": lambda content: content["fedmix"].update(protocol=1),
     "malformed": lambda content: content["fedmix"].update(value="{"),
 }
 
@@ -231,3 +231,16 @@ def test_a_nodes_error_arrives_as_a_cause_without_data(load, cause):
     with pytest.raises(FedmixError, match=cause) as raised:
         run(InProcessGrid(make_client_app(lambda _: load(shops())), [{}]))
     assert "SECRET" not in str(raised.value)
+
+
+def test_a_latecomer_with_huge_rows_is_named_and_does_no_harm():
+    def load(context):
+        part = SAMPLE.clients % 3 == context.node_id % 3
+        scale = 1e6 if context.node_id == FIRST else 1
+        return scale * SAMPLE.x[part], SAMPLE.y[part], SAMPLE.clients[part]
+
+    late = faulty(absent=lambda exchange: [FIRST] * (exchange < 4))
+    strategy = run(late(make_client_app(load), [{}] * 3))
+    incidents = strategy.report["incidents"]
+    assert incidents and all(i["node"] == FIRST and "far larger" in i["cause"] for i in incidents)
+    assert worst_miss(strategy.model, TRUTH.weights) < 0.25

@@ -10,16 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedmix import FedmixError
-from fedmix.core import subspace
-from fedmix.core.descent import Medium
 from fedmix.data.rows import Rows
 from fedmix.flower import records
+from fedmix.paper import subspace
+from fedmix.paper.descent import Medium
+from fedmix.paper.questions import Pairs, Subspaces
+from fedmix.protocol.aggregation import total
+from fedmix.protocol.known import Known
+from fedmix.protocol.settings import Settings
 from fedmix.stages.describe import Census
-from fedmix.stages.gradients import Pairs, Subspaces
 from fedmix.stages.node import Node, Request
 from fedmix.stages.plan import State
-from fedmix.stages.protocol import Known, total
-from fedmix.stages.settings import Settings
 from tests.support import scenario
 
 KINDS = {
@@ -28,9 +29,7 @@ KINDS = {
     "subspaces",
     "gradients",
     "refine",
-    "agreement",
-    "sums",
-    "scores",
+    "compare",
     "select",
 }
 
@@ -44,7 +43,7 @@ def requests_of(rows, **settings):
     """All the requests of one fit."""
     node, state, requests = Node(rows), State(Known(Settings(**settings))), []
     while not state.finished:
-        requests.append(Request(state.stage.ask(state.known), 0, None, state.known.whitening))
+        requests.append(Request.of(state.stage, state.known))
         state, _ = state.advance(total([node.answer(requests[-1])]))
     return requests
 
@@ -52,7 +51,14 @@ def requests_of(rows, **settings):
 @cache
 def one_of_each():
     rows = rows_of()
-    return rows, {request.question.kind: request for request in requests_of(rows, deviation=True)}
+    requests = requests_of(rows, deviation=True, steps=1)
+    by_kind = {
+        request.question.kind: request for request in requests if request.question.kind != "fits"
+    }
+    fits = [request for request in requests if request.question.kind == "fits"]
+    by_kind["refine"] = next(request for request in fits if request.question.test)
+    by_kind["compare"] = next(request for request in fits if request.question.scores)
+    return rows, by_kind
 
 
 def numbers(answer):
@@ -121,7 +127,7 @@ def test_a_wide_fit_sends_no_square_matrix_per_candidate():
         assert all(tensor.dim() < 3 or sorted(tensor.shape)[-2] < width for tensor in tensors)
 
 
-def test_a_guarded_node_says_nothing_of_single_batches():
+def test_a_sums_only_node_says_nothing_of_single_batches():
     rows, requests = one_of_each()
     assert len(Node(rows).answer(requests["gradients"])[0])
     assert not len(Node(rows, min_batches=5).answer(requests["gradients"])[0])
@@ -131,11 +137,23 @@ def test_a_guarded_node_says_nothing_of_single_batches():
         Node(rows, min_batches=121).answer(requests["moments"])
 
 
-def test_a_guarded_node_never_sums_over_too_few():
+def test_a_sums_only_node_never_sums_over_too_few():
     rows, requests = one_of_each()
-    scores = requests["scores"]  # only the 100 clients with two rows or more can be scored
-    assert Node(rows, min_batches=100).answer(scores).clients == 100
-    assert Node(rows, min_batches=101).answer(scores).clients == 0
+    scores = requests["compare"]  # only the 100 clients with two rows or more can be scored
+    assert Node(rows, min_batches=100).answer(scores).scores.clients == 100
+    assert Node(rows, min_batches=101).answer(scores).scores.clients == 0
+
+
+def test_weighting_clients_alike_singles_out_none_on_a_sums_only_node():
+    rows, request = rows_of(sizes=((4, 9), (7, 1))), one_of_each()[1]["moments"]
+    v = torch.column_stack(
+        [torch.ones(len(rows.y)), torch.column_stack([rows.x, rows.y]) - request.question.origin]
+    )
+    each = torch.stack([own.T @ own for own in v.split([4] * 9 + [7])])
+    sizes = torch.tensor([4] * 9 + [7])[:, None, None]
+    assert torch.allclose(Node(rows).answer(request).by_client, (each / sizes).sum(0))
+    halves = each[:5].sum(0) / 4 + each[5:].sum(0) / 4.6
+    assert torch.allclose(Node(rows, min_batches=5).answer(request).by_client, halves)
 
 
 def test_disjoint_steps_use_each_batch_and_each_anchor_row_once():
@@ -152,11 +170,13 @@ def test_disjoint_steps_use_each_batch_and_each_anchor_row_once():
 
 
 @given(st.integers(5, 30), st.integers(0, 80))
-def test_no_two_folds_of_a_guarded_node_differ_by_a_few_clients(count, first):
+def test_no_two_folds_of_a_sums_only_node_differ_by_a_few_clients(count, first):
     rows, requests = one_of_each()
     own = rows.take(np.flatnonzero((rows.owners >= first) & (rows.owners < first + count)))
-    for fold in Node(own, min_batches=5).answer(requests["sums"]):
-        trained = round(float(fold[-1].clients.sum()))
+    for fold in (
+        Node(own, min_batches=5).answer(requests["compare"]).steps[-1].sums.clients.chunk(3)
+    ):
+        trained = round(float(fold.sum()))
         assert trained == count or 5 <= trained <= count - 5
 
 

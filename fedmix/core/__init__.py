@@ -1,1 +1,0 @@
-"""The mathematics, as pure torch functions: no Flower, no files, no printing."""

@@ -1,0 +1,64 @@
+"""Rows that a table holds more than once, as a careless join or a repeated export leaves them.
+
+A copy looks like a second measurement without noise. A fit would trust it, and a held-out row would
+be given away by its twin. But where x and y take few values, equal rows are no copies.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from fedmix.data.rows import Rows
+
+CHUNK_ROWS = 4096  # converted to float64 at a time
+HARMLESS = 0.01  # the part of the rows that may be copies without swaying a fit
+BEYOND_CHANCE = 5.0  # times the equal rows that ties in x and ties in y would give together
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """How many rows share something with an earlier row of their client."""
+
+    both: Tensor  # () x and y
+    x_alone: Tensor  # ()
+    y_alone: Tensor  # ()
+    neither: Tensor  # ()
+
+    @property
+    def are_copies(self) -> bool:
+        beyond_chance = self.both * self.neither > BEYOND_CHANCE * self.x_alone * self.y_alone
+        return bool(beyond_chance and self.both > HARMLESS * sum(vars(self).values()))
+
+
+def find_copies(rows: Rows, least_clients: int = 1) -> tuple[Tensor, Repeats]:
+    """(n,) the rows to drop if the repeats prove to be copies, and the evidence on that.
+
+    None is dropped unless `least_clients` lose some, or sums with and without would give them away.
+    """
+    direction = torch.arange(rows.x.shape[1], device=rows.x.device).double().cos()
+    places = torch.cat([(chunk * direction).sum(1) for chunk in rows.x.split(CHUNK_ROWS)])
+    values = {"client": rows.owners, "x": places, "y": rows.y}
+    frame = pd.DataFrame({name: column.cpu().numpy() for name, column in values.items()})
+    x, y = (frame.duplicated(["client", name]).to_numpy() for name in "xy")
+    both = frame.duplicated().to_numpy() if x.any() and y.any() else x & y
+    x, y, owners = x & ~both, y & ~both, frame["client"].to_numpy()
+    # A client whose rows tie in x alone, and in y alone, may well tie in both.
+    tied = np.isin(owners, np.intersect1d(owners[x], owners[y]))
+    copies = both.copy()
+    copies[tied] = _beyond_proportions(frame[tied])
+    copies &= len(np.unique(owners[copies])) >= least_clients
+    neither = (~(both | x | y)).sum() - len(rows.clients)
+    counts = torch.tensor([both.sum(), x.sum(), y.sum(), neither], dtype=torch.float64)
+    return torch.from_numpy(copies).to(rows.x.device), Repeats(*counts)
+
+
+def _beyond_proportions(frame: pd.DataFrame) -> np.ndarray:
+    """The rows that can go while each client's distinct rows keep their proportions."""
+    equal, owners = frame.groupby(list(frame)), frame["client"].to_numpy()
+    divisors = np.zeros(owners.max(initial=0) + 1, dtype=int)
+    np.gcd.at(divisors, owners, equal["y"].transform("size").to_numpy(int))
+    beyond: np.ndarray = equal.cumcount().to_numpy() % divisors[owners] > 0
+    return beyond

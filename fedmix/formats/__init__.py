@@ -1,0 +1,1 @@
+"""The model file and the checkpoint: their schemas, and migrations from older versions."""

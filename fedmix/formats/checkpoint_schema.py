@@ -1,0 +1,120 @@
+"""The checkpoint's schema: each kind of record, the keys that it holds, and the class behind it.
+
+Tags and keys belong to the format, and never change within a version. After a field is renamed,
+write its key as `key:new_name`. Any other change needs a new version and a migration.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+from typing_extensions import TypedDict
+
+from fedmix.features.whitening import Whitening
+from fedmix.formats.model_file import Exchange
+from fedmix.mixture.em import Constraints, EMState
+from fedmix.mixture.entries import Entries
+from fedmix.mixture.fitted import Fitted
+from fedmix.mixture.parameters import Mixture
+from fedmix.mixture.score_test import ScoreTest
+from fedmix.mixture.validation import Scores
+from fedmix.paper.constants import Constants
+from fedmix.paper.descent import Descent
+from fedmix.paper.discovery import Discovering
+from fedmix.protocol.known import Known
+from fedmix.protocol.sampling import Window
+from fedmix.protocol.settings import Settings
+from fedmix.stages.comparison import Comparison
+from fedmix.stages.contender import Contender
+from fedmix.stages.deliver import Delivering
+from fedmix.stages.describe import Describing, Surveying
+from fedmix.stages.plan import State
+from fedmix.stages.refinement import Calibrating, Comparing, Polishing, Refining
+from fedmix.stages.search import Search
+from fedmix.stages.starts import Restarting
+from fedmix.tables import Encoding
+
+
+class Incident(TypedDict):
+    exchange: int
+    node: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Everything that the server knows."""
+
+    state: State
+    trace: tuple[Exchange, ...] = ()
+    incidents: tuple[Incident, ...] = ()
+    nodes: int = 0  # the most that were ever connected
+
+
+RECORDS: dict[str, tuple[type, str]] = {
+    "checkpoint": (Checkpoint, "state trace incidents nodes"),
+    "state": (State, "known stage rounds standings"),
+    "known": (Known, "settings sizes rows copies sums_only columns encoding whitening moments"),
+    "settings": (
+        Settings,
+        "method groups seed max_exchanges deviation discovery steps medium anchors disjoint "
+        "symmetrise max_norm start start_columns",
+    ),
+    "whitening": (Whitening, "centre spread rotation pooled scale explained"),
+    "window": (Window, "start length always_rows"),
+    # The stages.
+    "survey": (Surveying, "census"),
+    "describe": (Describing, "origin moments"),
+    "discover": (Discovering, "constants descent steps number sketched"),
+    "restart": (Restarting, "plain"),
+    "refine": (Refining, "search comparison limit test"),
+    "compare": (Comparing, "comparison search list_leads left warm chosen"),
+    "polish": (Polishing, "contender left"),
+    "calibrate": (Calibrating, "contender left"),
+    "select": (Delivering, "fitted standings converged totals"),
+    # What they hold.
+    "constants": (Constants, "groups medium_rows medium_part most_reports filtering"),
+    "descent": (Descent, "weights anchors clips curvatures headings bases"),
+    "mixture": (Mixture, "weights dispersions shares factors directions family:family_name"),
+    "em": (EMState, "mixture targets steps rates paces fitted leverages"),
+    "entries": (Entries, "em probes reviews worth"),
+    "search": (
+        Search,
+        "entries window limit steps objective best_gain calm_steps splits swept pace converged",
+    ),
+    "score_test": (ScoreTest, "products squares rows matrix"),
+    "comparison": (Comparison, "contenders failed scores"),
+    "contender": (Contender, "name fits constraints folds objective climb converged resting"),
+    "constraints": (Constraints, "structure exact movable"),
+    "scores": (Scores, "errors products clients rows powers"),
+    "fitted": (Fitted, "mixture centre newcomer gaps"),
+}
+_TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
+
+
+def fields_by_key(tag: str) -> dict[str, str]:
+    return {entry.split(":")[0]: entry.split(":")[-1] for entry in RECORDS[tag][1].split()}
+
+
+def to_tree(value: Any) -> Any:
+    """Dicts, lists, numbers, text and tensors. A record is a dict with its tag under `$record`."""
+    if isinstance(value, Encoding):
+        return {"$encoding": value.to_stored()}
+    if isinstance(value, tuple):
+        return [to_tree(entry) for entry in value]
+    if value is None or isinstance(value, Tensor | dict | str | int | float):
+        return value
+    tag = _TAGS[type(value)]
+    stored = {key: to_tree(getattr(value, name)) for key, name in fields_by_key(tag).items()}
+    return {"$record": tag, **stored}
+
+
+def from_tree(tree: Any) -> Any:
+    if isinstance(tree, list):
+        return tuple(map(from_tree, tree))
+    if isinstance(tree, dict) and "$encoding" in tree:
+        return Encoding.from_stored(tree["$encoding"])
+    if isinstance(tree, dict) and (tag := tree.get("$record")):
+        fields = {name: from_tree(tree[key]) for key, name in fields_by_key(tag).items()}
+        return RECORDS[tag][0](**fields)
+    return tree

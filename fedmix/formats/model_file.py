@@ -1,0 +1,91 @@
+"""The model file. Every name that it holds is spelled here, so that code can be renamed freely."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
+
+from fedmix.errors import FedmixError
+from fedmix.formats import storage
+from fedmix.mixture.fitted import Fitted
+from fedmix.mixture.parameters import Mixture
+from fedmix.mixture.validation import Standing
+from fedmix.tables import Encoding
+
+FORMAT, VERSION = "model", 2
+
+
+class Exchange(TypedDict):
+    stage: str
+    nodes: int  # that answered
+    bytes: int  # both ways
+    seconds: float
+    objective: float | None  # log-likelihood per row, where the stage has one
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that a model is."""
+
+    tensors: dict[str, Tensor]  # under the file's names
+    family_name: str
+    encoding: Encoding | None = None
+    trace: Sequence[Exchange] = ()
+    standings: Sequence[Standing] = ()
+
+    @staticmethod
+    def of(fitted: Fitted, *details: Any) -> "Contents":
+        """The `details` are the encoding, the trace and the standings."""
+        mixture = fitted.mixture
+        tensors = {
+            "weights": mixture.weights,
+            "scales": mixture.dispersions.sqrt(),
+            "shares": mixture.shares,
+            "factors": mixture.factors,
+            "directions": mixture.directions,
+            "centre": fitted.centre,
+            "pooled": fitted.newcomer,
+            "gaps": fitted.gaps,
+        }
+        return Contents(tensors, mixture.family_name, *details)
+
+    @property
+    def fitted(self) -> Fitted:
+        """In float64."""
+        t = {name: tensor.double() for name, tensor in self.tensors.items()}
+        components = t["weights"], t["scales"].square(), t["shares"], t["factors"]
+        mixture = Mixture(*components, t["directions"], self.family_name)
+        return Fitted(mixture, t["centre"], t["pooled"], t["gaps"])
+
+
+def write(path: str | Path, contents: Contents) -> None:
+    header = {
+        "family": contents.family_name,
+        "encoding": contents.encoding and contents.encoding.to_stored(),
+        "trace": list(contents.trace),
+        "comparison": list(contents.standings),
+    }
+    storage.write(path, FORMAT, VERSION, header, contents.tensors)
+
+
+def read(path: str | Path) -> Contents:
+    header, tensors = storage.read(path, FORMAT, VERSION)
+    try:
+        if header["version"] == 1:
+            header |= {"family": family_in_version_1(tensors["factors"]), "comparison": []}
+        encoding = header["encoding"] and Encoding.from_stored(header["encoding"])
+        details = encoding, header["trace"], header["comparison"]
+        checked = Contents.of(Contents(tensors, header["family"]).fitted)
+        return Contents(
+            {name: tensors[name] for name in checked.tensors}, header["family"], *details
+        )
+    except (LookupError, TypeError, ValueError):
+        raise FedmixError(f"{path} is damaged: it lacks part of a model") from None
+
+
+def family_in_version_1(factors: Tensor) -> str:
+    """It was not stored, since it went with the random effects."""
+    return "gaussian" if factors.shape[1] else "student"

@@ -1,0 +1,1 @@
+"""Mixtures of regressions, with or without random effects: pure torch, for any family."""

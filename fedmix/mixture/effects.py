@@ -1,0 +1,59 @@
+"""The posterior of random effects: one weighted solver for every family.
+
+With z = x · directions, the rows' weights W and A = √W · z · F / σ, a batch's weighted residuals
+have the covariance σ² V, where V = I + A Aᵀ. A batch of more than q rows is first rotated so that z
+lies in q of them, its head. So no matrix is larger than m = min(n, q) on a side.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fedmix.mixture.parameters import Mixture
+
+ROUNDING = 1e-14  # added to the diagonal, since beside a very far row the identity is lost
+
+
+@dataclass(frozen=True)
+class Effects:
+    """For K components and B batches. R is the root of V⁻¹ on the head: RᵀR = V⁻¹."""
+
+    rotation: Tensor  # (K or 1, B, m, n) weights the rows, and takes them to the head
+    relative: Tensor  # (K, q, q) F / σ
+    root: Tensor  # (K, B, m, m) R
+    loadings: Tensor  # (K, B, m, q) R A
+    latent: Tensor  # (K, B, q) Aᵀ V⁻¹ residuals: the posterior mean, in units of F / σ
+
+    @staticmethod
+    def solve(z: Tensor, residuals: Tensor, weights: Tensor, mixture: Mixture) -> "Effects":
+        """From (B, n, q) z, and the rows' (B, n, K) residuals around their components."""
+        length, rank = z.shape[1:]
+        identity = torch.eye(min(length, rank)).to(z)
+        amplitudes = weights.sqrt().permute(2, 0, 1)[..., None]
+        basis = torch.linalg.qr(amplitudes * z).Q if length > rank else identity
+        rotation = (amplitudes * basis).mT.contiguous()
+        relative = mixture.factors / mixture.dispersions.sqrt()[:, None, None]
+        mixing = torch.einsum("kbmq,kqr->kbmr", rotation @ z, relative).contiguous()
+        cholesky = torch.linalg.cholesky(mixing @ mixing.mT * (1 + ROUNDING * identity) + identity)
+        root = torch.linalg.solve_triangular(cholesky, identity, upper=False).contiguous()
+        head = torch.einsum("kbmn,bnk->kbm", rotation, residuals).contiguous()
+        white = (root * head[..., None, :]).sum(3)
+        loadings = root @ mixing
+        return Effects(rotation, relative, root, loadings, (loadings * white[..., None]).sum(2))
+
+    @property
+    def means(self) -> Tensor:
+        """(K, B, q) each client's random effects, along the directions."""
+        return self.latent @ self.relative.mT
+
+    @property
+    def log_determinant(self) -> Tensor:
+        """(B, K) of V."""
+        return -2 * self.root.diagonal(dim1=2, dim2=3).log().sum(2).T
+
+    def uncertainty(self, z: Tensor, owners: Tensor) -> Tensor:
+        """(n, K) the posterior variance of z · effects over σ², for batch `owners[i]`'s row i."""
+        prior = z @ self.relative
+        learned = (self.loadings[:, owners] * prior[:, :, None]).sum(3)
+        return (prior.square().sum(2) - learned.square().sum(2)).clamp(min=0).T

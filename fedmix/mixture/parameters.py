@@ -1,0 +1,93 @@
+"""The parameters of a mixture of regressions."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fedmix.data.stacked import Stacked
+from fedmix.errors import require
+from fedmix.families import FAMILIES, STUDENT, Family
+
+
+@dataclass(frozen=True)
+class Mixture(Stacked):
+    """K regressions. A client of component k has the weights w_k + directions · F_k · N(0, I).
+
+    The second term is the client's random effects. With q = 0 there are none.
+    """
+
+    weights: Tensor  # (K, p)
+    dispersions: Tensor  # (K,) the noise's squared scale
+    shares: Tensor  # (K,)
+    factors: Tensor  # (K, q, q)
+    directions: Tensor  # (p, q)
+    family_name: str
+    shared = ("directions", "family_name")
+
+    def __post_init__(self) -> None:
+        require(
+            self.weights.dim() == self.directions.dim() == 2
+            and self.dispersions.shape == self.shares.shape == self.weights.shape[:1]
+            and len(self.directions) == self.width
+            and self.factors.shape == (len(self), self.rank, self.rank),
+            "the arrays of a mixture disagree in shape",
+        )
+        positive = (self.dispersions > 0).all() and (self.shares > 0).all()
+        require(positive, "a mixture's dispersions and shares must be positive")
+        require(self.family_name in FAMILIES, "a mixture's family is unknown")
+
+    @staticmethod
+    def plain(weights: Tensor, dispersions: Tensor, shares: Tensor | None = None) -> "Mixture":
+        """Without random effects, and with Student's t noise."""
+        shares = torch.ones_like(dispersions) if shares is None else shares
+        factors, directions = weights.new_zeros(len(weights), 0, 0), weights.T[:, :0]
+        return Mixture(weights, dispersions, shares / shares.sum(), factors, directions, STUDENT)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[1]
+
+    @property
+    def rank(self) -> int:
+        return self.directions.shape[1]
+
+    @property
+    def mean(self) -> Tensor:
+        """(p,) the mean of the clients' weights."""
+        return self.shares @ self.weights / self.shares.sum()
+
+    @property
+    def offsets(self) -> Tensor:
+        return self.weights - self.mean
+
+    @property
+    def typical_dispersion(self) -> Tensor:
+        return (self.shares @ self.dispersions.log() / self.shares.sum()).exp()
+
+    @property
+    def covariances(self) -> Tensor:
+        """(K, q, q) of the random effects."""
+        return self.factors @ self.factors.mT
+
+    @property
+    def total_variance(self) -> Tensor:
+        """In whitened coordinates, the squared error of `mean` on all clients."""
+        own = self.dispersions + self.offsets.square().sum(1) + self.factors.square().sum((1, 2))
+        return self.shares @ own / self.shares.sum()
+
+    def span(self, exact: bool) -> Tensor:
+        """(p, m) where curvatures are exact: everywhere, or where random effects change them."""
+        return torch.eye(self.width).to(self.weights) if exact else self.directions
+
+    def normalised(self) -> "Mixture":
+        return replace(self, shares=self.shares / self.shares.sum())
+
+    def to(self, device: torch.device) -> "Mixture":
+        tensors = self.weights, self.dispersions, self.shares, self.factors, self.directions
+        weights, dispersions, shares, factors, directions = (one.to(device) for one in tensors)
+        return Mixture(weights, dispersions, shares, factors, directions, self.family_name)

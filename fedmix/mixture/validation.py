@@ -1,0 +1,111 @@
+"""The one way to compare models: their squared errors on the unseen rows of held-out clients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
+
+from fedmix.data.block import Block
+from fedmix.families import FAMILIES, GAUSSIAN
+from fedmix.mixture.client_posterior import ClientPosterior
+from fedmix.mixture.parameters import Mixture
+from fedmix.mixture.wild import wild_targets
+
+REVEALED = 8  # a held-out client reveals half of its rows, up to so many
+TURNS = 4  # different sets of revealed rows, over which its error is averaged
+CEILING = 10  # on one client's error, in times the pooled model's on all clients
+SCORED = 64  # rows that a client counts for at most, so that a giant does not decide alone
+
+
+class Standing(TypedDict):
+    """How a model fared. One that failed numerically has no figures."""
+
+    model: str
+    groups: int | None
+    mse: float | None
+    se: float | None  # of its difference from the chosen model
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Sums over held-out clients, for M models. A client's error is a part of its ceiling."""
+
+    errors: Tensor  # (M,)
+    products: Tensor  # (M, M) of each client's errors
+    clients: Tensor  # ()
+    rows: Tensor  # () that the errors count for
+    powers: Tensor  # (3, p + 1) sums of the powers 0, 2 and 4 of (x, y) around its client's mean
+
+    @staticmethod
+    def of(block: Block, models: Sequence[Mixture], total: float) -> "Scores":
+        """A model's own extrapolation counts in full. A target that is wild to all does not.
+
+        Nor does one that some call wild, and that makes most of the pooled model's `total` error.
+        """
+        limit, ceiling = FAMILIES[GAUSSIAN].wild, CEILING * total
+        wild = torch.stack([wild_targets(block, model, limit) for model in models])
+        block = block.keep_rows(~wild.all(0) & ~(wild.any(0) & (2 * block.y.square() > total)))
+        block = block.take(block.sizes >= 2).shuffled(0)
+        rows = block.sizes.clamp(max=SCORED)
+        errors = (
+            (rows[:, None] * _unseen_errors(block, models) / ceiling).nan_to_num(1).clamp(max=1)
+        )
+        both = torch.cat([block.x, block.y[..., None]], 2)
+        within = (both - both.sum(1, keepdim=True) / block.sizes[:, None, None]).square()
+        powers = torch.stack([block.masked(within**power).sum((0, 1)) for power in range(3)])
+        clients = errors.new_tensor(len(block))
+        return Scores(errors.sum(0), errors.T @ errors, clients, rows.sum().to(errors), powers)
+
+    @property
+    def kurtoses(self) -> tuple[float, float]:
+        """Of the columns and of the target, within a client: 3 if Gaussian, more with far rows."""
+        rows, second, fourth = self.powers
+        moments, variances = rows * fourth, second.square()
+        return float(moments[:-1].sum() / variances[:-1].sum()), float(moments[-1] / variances[-1])
+
+    @property
+    def gains(self) -> Tensor:
+        """(M, M) by how much a column's model beats a row's."""
+        return self.errors[:, None] - self.errors
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """(M, M) of the gains. Clients, not rows, are the independent units."""
+        own = self.products.diagonal()
+        squares = own[:, None] + own - 2 * self.products
+        return (squares - self.gains.square() / self.clients.clamp(min=1)).clamp(min=0).sqrt()
+
+    def beaten(self, model: int, margin: float) -> bool:
+        """Whether another model is better by so many standard errors."""
+        return bool((self.gains[model] > margin * self.standard_errors[model]).any())
+
+    def without(self, models: list[int]) -> "Scores":
+        kept = [model for model in range(len(self.errors)) if model not in models]
+        return replace(self, errors=self.errors[kept], products=self.products[kept][:, kept])
+
+
+def _unseen_errors(block: Block, models: Sequence[Mixture]) -> Tensor:
+    """(B, M) mean squared errors on the rows that a client has not revealed."""
+    counts = ((block.sizes + 1) // 2).clamp(max=REVEALED)[:, None]
+    turns = torch.arange(TURNS).to(counts)[:, None, None]
+    stride = (block.sizes[:, None] // TURNS).clamp(min=1)
+    places = (block.ranks - turns * stride) % block.sizes[:, None]  # (TURNS, B, n)
+    hidden = (places >= counts) & block.present
+    first = block.ranks[:REVEALED]
+    batches = torch.arange(len(block)).to(counts)[:, None]
+    index, shown = (first + turns * stride) % block.sizes[:, None], first < counts
+    history = Block(
+        (block.x[batches, index] * shown[..., None]).flatten(0, 1),
+        (block.y[batches, index] * shown).flatten(0, 1),
+        counts[:, 0].repeat(TURNS),
+        block.keys.repeat(TURNS),
+    )
+    errors = []
+    for model in models:
+        weights = ClientPosterior.of(history, model).weights.unflatten(0, (TURNS, len(block)))
+        squares = (block.y - torch.einsum("bnp,tbp->tbn", block.x, weights)).square()
+        errors.append((squares * hidden).sum((0, 2)) / hidden.sum((0, 2)))
+    return torch.stack(errors, 1)

@@ -1,0 +1,37 @@
+"""Clipped gradients, and ClipEst (the paper's Algorithm 4)."""
+
+import torch
+from torch import Tensor
+
+from fedmix.data.block import Block
+
+CLIP_FACTOR = 1.25  # κ over the anchor's root-mean-square residual
+
+
+def clipped_residuals(block: Block, weights: Tensor, clips: Tensor) -> Tensor:
+    """(B, n, A) the factor c for which c·x is a row's clipped gradient, at each of A weights."""
+    clips = clips.to(block.x)
+    return (-block.residuals(weights)).clamp(-clips, clips)
+
+
+def part_count(rows: int) -> int:
+    """How many parts a median of means cuts so many rows into. Odd, so that the median is one."""
+    return 1 if rows < 48 else 3 if rows < 160 else 5
+
+
+def membership(block: Block, parts: int) -> Tensor:
+    """(B, parts, n) ones where a row belongs to a part. Rows are dealt out in turn."""
+    part = torch.arange(parts, device=block.y.device)[:, None]
+    return (block.present[:, None] & (block.ranks % parts == part)).to(block.x)
+
+
+def median_of_means(block: Block, values: Tensor, parts: int) -> Tensor:
+    """(B, A) from (B, n, A) values. Parts without rows are left out."""
+    member = membership(block, parts)
+    means = member @ values / member.sum(2, keepdim=True)
+    return means.nanmedian(1).values.nan_to_num()
+
+
+def clip_estimate(block: Block, weights: Tensor, parts: int) -> Tensor:
+    """(B, A) the clipping parameter κ that each batch gives at each of A weights."""
+    return CLIP_FACTOR * median_of_means(block, block.residuals(weights).square(), parts).sqrt()

@@ -1,0 +1,59 @@
+"""What the user decides about a fit. docs/reference.md explains each setting."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from fedmix.errors import require
+from fedmix.mixture.fitted import Fitted
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    groups: int | None = None
+    seed: int = 0
+    max_exchanges: int = 100
+    deviation: bool | None = None
+    discovery: bool = True
+    steps: int | None = None
+    medium: int | None = None
+    anchors: tuple[int, ...] = ()  # keys, never the clients' ids
+    disjoint: bool = False
+    symmetrise: bool = False
+    max_norm: float | None = None
+    start: Fitted | None = None
+    start_columns: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.method in ("auto", "paper"),
+            f"method must be 'auto' or 'paper', not {self.method!r}",
+        )
+        least = {"groups": 1, "seed": 0, "max_exchanges": 12, "steps": 1, "medium": 4}
+        for name, bound in least.items():
+            value = getattr(self, name)
+            if value is not None or name in ("seed", "max_exchanges"):
+                object.__setattr__(self, name, whole(name, value, bound))
+        norm = self.max_norm
+        require(
+            norm is None or (isinstance(norm, int | float) and norm > 0),
+            "max_norm must be a positive number",
+        )
+        switches = self.deviation or False, self.discovery, self.disjoint, self.symmetrise
+        require(
+            all(isinstance(switch, bool) for switch in switches),
+            "deviation, discovery, disjoint and symmetrise must be True or False",
+        )
+        require(
+            self.method == "auto" or (self.discovery and not self.deviation and self.start is None),
+            "start, deviation=True and discovery=False need method='auto'",
+        )
+
+
+def whole(name: str, value: object, least: int) -> int:
+    """`value` as a Python int, or an error that names the setting."""
+    number = int(value) if isinstance(value, Integral) else least - 1
+    require(
+        least <= number < 2**63, f"{name} must be a whole number of at least {least}, not {value!r}"
+    )
+    return number

@@ -1,0 +1,65 @@
+"""Which model wins. From the simplest up, each must beat the holder on held-out clients."""
+
+from fedmix.mixture.validation import Scores
+from fedmix.protocol.known import Known
+from fedmix.stages.comparison import Comparison
+from fedmix.stages.contender import (
+    CORRELATED,
+    GROUPS,
+    INTERCEPT,
+    MIXED_GROUPS,
+    POOLED,
+    UNCORRELATED,
+    Contender,
+)
+from fedmix.stages.entrants import WIDEST_EFFECTS
+
+SIMPLEST_FIRST = POOLED, INTERCEPT, UNCORRELATED, CORRELATED, GROUPS, MIXED_GROUPS
+SLOPES = UNCORRELATED, CORRELATED
+# In standard errors. The strict margin is for models that were shaped on the held-out clients too,
+# and for errors that hang on a few far rows, whose standard error cannot be trusted.
+LENIENT, TIE, USUAL, STRICT = -2.0, 0.0, 1.0, 2.5
+WORTHWHILE = 0.003  # the least gain, as a part of the holder's error
+LIKELIER = 2.0  # log-likelihood for each random effect, beyond what chance gives
+HEAVY_COLUMNS = 20.0  # the kurtosis from which a client's next row may lie far from those it showed
+HEAVY_TARGET = 9.0  # and from which a Gaussian likelihood takes a few odd rows for random slopes
+
+
+def choose(comparison: Comparison, list_leads: bool, known: Known) -> int | None:
+    """The winner's position, if there are scores. A list that leads is the first holder."""
+    contenders, scores = comparison.contenders, comparison.scores
+    if scores is None or not contenders:
+        return None
+
+    def complexity(position: int) -> tuple[bool, int, int]:
+        one = contenders[position]
+        follows = not (list_leads and one.name == GROUPS)
+        return follows, len(one.mixture), SIMPLEST_FIRST.index(one.name)
+
+    holder, *challengers = sorted(range(len(contenders)), key=complexity)
+    for challenger in challengers:
+        margin = _margin(contenders[holder], contenders[challenger], scores, known)
+        needed = margin * scores.standard_errors[holder, challenger]
+        if scores.gains[holder, challenger] > needed + WORTHWHILE * scores.errors[holder]:
+            holder = challenger
+    return holder
+
+
+def _margin(holder: Contender, challenger: Contender, scores: Scores, known: Known) -> float:
+    """Held-out errors are noisy, so a model needs less where the likelihood speaks for it too."""
+    if holder.name in (GROUPS, MIXED_GROUPS):
+        longer = len(challenger.mixture) > len(holder.mixture)
+        return STRICT if longer or challenger.name == GROUPS else USUAL
+    if challenger.name == INTERCEPT:  # it cannot extrapolate, and holds the pooled model
+        return LENIENT
+    if challenger.name not in SLOPES:
+        return STRICT
+    if holder.name in SLOPES:
+        return TIE
+    rows, mixture = known.rows * known.compared.length, challenger.mixture
+    gain = rows * ((challenger.objective or 0) - (holder.objective or 0))
+    likelier = gain > LIKELIER * mixture.rank
+    columns, target = scores.kurtoses
+    if not likelier or columns > HEAVY_COLUMNS or mixture.width > WIDEST_EFFECTS:
+        return STRICT
+    return USUAL if target > HEAVY_TARGET else TIE

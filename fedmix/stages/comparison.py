@@ -1,0 +1,73 @@
+"""Cross-validation: models are fitted side by side, and scored on held-out clients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from fedmix.mixture.validation import CEILING, Scores, Standing
+from fedmix.protocol.known import Known
+from fedmix.stages.contender import GROUPS, INTERCEPT, POOLED, Contender
+from fedmix.stages.fit_question import AskScores, AskStep, StepAnswer
+
+LOST = 3.0  # standard errors behind the leader, at which a model takes no more steps
+
+
+@dataclass(frozen=True)
+class Comparison:
+    contenders: tuple[Contender, ...] = ()
+    failed: tuple[str, ...] = ()  # the names of those that failed numerically
+    scores: Scores | None = None  # of the last exchange
+
+    @property
+    def resting(self) -> bool:
+        return all(one.resting for one in self.contenders)
+
+    def joined(self, entrants: Sequence[Contender], known: Known) -> "Comparison":
+        """With those that `deviation` allows. Random effects need some client with two rows."""
+        deviation = known.settings.deviation if known.at_least(2) else False
+        if deviation is not None:
+            entrants = [one for one in entrants if (one.name not in (POOLED, GROUPS)) == deviation]
+            entrants = [one for one in entrants if one.name != INTERCEPT]
+        return replace(self, contenders=(*self.contenders, *entrants))
+
+    def ask_steps(self, known: Known) -> tuple[AskStep, ...]:
+        return tuple(one.ask(known.compared) for one in self.contenders if not one.resting)
+
+    def ask_scores(self, known: Known) -> AskScores:
+        models = (
+            tuple(one.fits[f].predictive for one in self.contenders) for f in range(known.folds)
+        )
+        return AskScores(tuple(models), known.compared, known.rows + known.copies)
+
+    def advance(
+        self, answers: Sequence[StepAnswer], scores: Scores | None, rate: float, known: Known
+    ) -> "Comparison":
+        pending, contenders, failed = iter(answers), [], []
+        for position, one in enumerate(self.contenders):
+            try:
+                one = one if one.resting else one.advance(next(pending), rate, known)
+            except ArithmeticError:
+                failed.append(position)
+                continue
+            lost = scores is not None and scores.beaten(position, LOST)
+            contenders.append(replace(one, resting=one.resting or lost))
+        names = (self.contenders[position].name for position in failed)
+        return Comparison(
+            tuple(contenders), (*self.failed, *names), scores and scores.without(failed)
+        )
+
+    def standings(self, chosen: int, known: Known) -> tuple[Standing, ...]:
+        """In the units of the target. There are no figures if no client could be scored."""
+        assert self.scores is not None
+        unit = CEILING * (known.rows + known.copies) * known.frame.scale**2 / self.scores.rows
+        errors, behind = unit * self.scores.errors, unit * self.scores.standard_errors[chosen]
+        scored = (
+            Standing(model=one.name, groups=len(one.mixture), mse=mse, se=se, chosen=at == chosen)
+            for at, (one, mse, se) in enumerate(
+                zip(self.contenders, errors.tolist(), behind.tolist(), strict=True)
+            )
+            if self.scores.rows
+        )
+        failed = (
+            Standing(model=n, groups=None, mse=None, se=None, chosen=False) for n in self.failed
+        )
+        return *scored, *failed

@@ -1,0 +1,77 @@
+"""One model whose list is fixed, on its way up in each fold."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from fedmix.mixture.covariance import Structure
+from fedmix.mixture.em import Constraints, EMState, affords_curvature
+from fedmix.mixture.parameters import Mixture
+from fedmix.protocol.known import Known
+from fedmix.protocol.sampling import Window
+from fedmix.stages.fit_question import AskStep, StepAnswer
+
+POOLED, INTERCEPT = "pooled", "random intercept"
+UNCORRELATED, CORRELATED = "uncorrelated random slopes", "correlated random slopes"
+GROUPS, MIXED_GROUPS = "groups", "groups with random effects"
+
+AMPLE_ROWS = 200  # per weight. With fewer, a sample would spoil weights that all clients have set.
+LIKE_DATA = 1.0  # log-likelihood per parameter: twice what chance gives on wholly new rows
+SETTLED = 0.02  # the pace at which a model has converged
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    fits: tuple[EMState, ...]  # one for each fold, and then perhaps one on all clients
+    constraints: Constraints
+    folds: int = 0
+    objective: float | None = None  # log-likelihood per row
+    climb: float = 0.0  # the log-likelihood gained since its first step
+    converged: bool = False  # on all clients
+    resting: bool = False  # it takes no more steps
+
+    @staticmethod
+    def enter(name: str, mixture: Mixture, structure: Structure, known: Known) -> "Contender":
+        part = known.compared.length
+        held = part < 1 and part * known.rows < AMPLE_ROWS * mixture.weights.numel()
+        exact = affords_curvature(mixture, known.rows) and not held
+        # A single group is cheap, so it is fitted on all clients at once, ready for if it wins.
+        fits = (EMState.start(mixture),) * (known.folds + (len(mixture) == 1))
+        return Contender(
+            name, fits, Constraints(structure, exact, 0 if held else None), known.folds
+        )
+
+    def alone(self, known: Known) -> "Contender":
+        """The winner, without folds, and free to move on all clients."""
+        exact = affords_curvature(self.mixture, known.rows)
+        constraints = Constraints(self.constraints.structure, exact)
+        converged = self.converged and known.compared.length >= 1
+        return Contender(self.name, self.fits[-1:], constraints, converged=converged)
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.fits[-1].predictive
+
+    @property
+    def moved_far(self) -> bool:
+        """Whether it has gained more than refitting its parameters to like data would."""
+        mixture = self.mixture
+        return self.climb > LIKE_DATA * len(mixture) * (mixture.width + mixture.rank**2)
+
+    def ask(self, window: Window) -> AskStep:
+        mixtures = tuple(fit.mixture for fit in self.fits)
+        return AskStep(mixtures, self.folds, self.constraints.exact, window)
+
+    def advance(self, answer: StepAnswer, response_rate: float, known: Known) -> "Contender":
+        """Raises an ArithmeticError if the step fails numerically."""
+        sums = [answer.sound[own] for own in torch.arange(len(answer.sums)).chunk(len(self.fits))]
+        fits = tuple(
+            fit.step(own, self.constraints, known.frame, response_rate)
+            for fit, own in zip(self.fits, sums, strict=True)
+        )
+        settled = [fit.pace(response_rate) < SETTLED for fit in fits]
+        objective, rows = sums[-1].objective, float(sums[-1].rows.sum())
+        gain = 0 if self.objective is None else (objective - self.objective) * rows
+        stepped = replace(self, fits=fits, objective=objective, climb=self.climb + gain)
+        return replace(stepped, converged=any(settled[self.folds :]), resting=all(settled))

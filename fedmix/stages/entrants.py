@@ -1,0 +1,121 @@
+"""The models that are compared: simple ones, the list of groups, and groups with random effects."""
+
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from fedmix.families import GAUSSIAN
+from fedmix.mixture import merging
+from fedmix.mixture.newcomer import SWAYED
+from fedmix.mixture.outliers import outlier_components
+from fedmix.mixture.parameters import Mixture
+from fedmix.mixture.score_test import ScoreTest
+from fedmix.protocol.known import Known
+from fedmix.stages import contender as kinds
+from fedmix.stages.contender import Contender
+
+WIDEST_EFFECTS, DIRECTIONS = 32, 16  # up to this p all slopes are random; beyond it, so many
+FEW_CLIENTS = 500  # with so few, random slopes are cheap but slow to settle, so they start early
+FIRST_EFFECTS = 0.3  # the variance that a group's random effects start with, over its dispersion
+APART = 9.0  # squared distance to the nearest group, over the dispersion: groups do not overlap
+USUAL_SIZES = (2, 3, 4, 8)
+FLAT_COST = 0.1  # nats per row: mergers cheaper than this are alike
+NEAR_SIZE = 1.3  # the list's natural size stands in for the usual ones within this factor
+
+
+def beside_search(known: Known) -> list[Contender]:
+    """Those that need no list."""
+    identity = torch.eye(known.frame.width).double()
+    return _without_slopes(known) + (_with_slopes(identity, known) if _early(known) else [])
+
+
+def after_search(
+    plain: Mixture, test: ScoreTest | None, leads: bool, known: Known
+) -> list[Contender]:
+    """The list, and what can be made of it. One that `leads` and is distinct is just scored."""
+    listed = Contender.enter(kinds.GROUPS, plain, "zero", known)
+    # Groups that overlap may only tile a continuum, which random effects describe better.
+    groups = plain[~outlier_components(plain, known.frame, known.rows)]
+    gaps = torch.cdist(groups.weights, groups.weights).fill_diagonal_(torch.inf)
+    distinct = len(groups) > 1 and (gaps.amin(1).square() / groups.dispersions).median() > APART
+    if leads and distinct and not known.settings.deviation:
+        return [replace(listed, resting=True)]
+    covariance = plain.offsets.T * plain.shares @ plain.offsets
+    if test and test.significant[1]:  # else its matrix is noise, which held-out clients share
+        covariance = covariance + test.matrix / test.rows
+    directions = leading_directions(covariance)
+    slopes = [] if _early(known) else _with_slopes(directions, known)
+    return [*slopes, *_mixed_groups(plain, directions, known), listed]
+
+
+def around(earlier: Mixture, known: Known) -> list[Contender]:
+    """The simple models, and then an earlier mixed model, less its catch-all component."""
+    groups = earlier[:-1].normalised()
+    one = reduce(merging.merge, (groups[[index]] for index in range(len(groups))))
+    apart = replace(one, factors=one.covariances.diagonal(dim1=1, dim2=2).sqrt().diag_embed())
+    return [
+        *_without_slopes(known),
+        Contender.enter(kinds.UNCORRELATED, apart, "diagonal", known),
+        Contender.enter(kinds.CORRELATED, one, "full", known),
+        *[Contender.enter(kinds.MIXED_GROUPS, groups, "full", known)] * (len(groups) > 1),
+    ]
+
+
+def leading_directions(covariance: Tensor) -> Tensor:
+    """(p, q) orthonormal: the intercept, and the slopes along which clients differ most."""
+    if len(covariance) <= WIDEST_EFFECTS:
+        return torch.eye(len(covariance)).double()
+    slopes = torch.linalg.eigh(covariance[1:, 1:]).eigenvectors[:, 1 - DIRECTIONS :]
+    return torch.block_diag(slopes.new_ones(1, 1), slopes)
+
+
+def pooled_model(width: int) -> Mixture:
+    """The mixed model whose random intercept does not vary."""
+    return _one_group(torch.eye(width, 1).double(), variance=0)
+
+
+def _early(known: Known) -> bool:
+    return known.frame.width <= WIDEST_EFFECTS and known.clients <= FEW_CLIENTS
+
+
+def _one_group(directions: Tensor, variance: float = 1.0) -> Mixture:
+    """At least squares, which is w = 0. Variances start high, since they are slow to grow."""
+    one, factors = directions.new_ones(1), variance**0.5 * torch.eye(directions.shape[1]).double()
+    return Mixture(one.new_zeros(1, len(directions)), one, one, factors[None], directions, GAUSSIAN)
+
+
+def _without_slopes(known: Known) -> list[Contender]:
+    pooled = pooled_model(known.frame.width)
+    return [
+        Contender.enter(kinds.POOLED, pooled, "zero", known),
+        Contender.enter(kinds.INTERCEPT, _one_group(pooled.directions), "full", known),
+    ]
+
+
+def _with_slopes(directions: Tensor, known: Known) -> list[Contender]:
+    return [
+        Contender.enter(kinds.UNCORRELATED, _one_group(directions), "diagonal", known),
+        Contender.enter(kinds.CORRELATED, _one_group(directions), "full", known),
+    ]
+
+
+def _mixed_groups(plain: Mixture, directions: Tensor, known: Known) -> list[Contender]:
+    """The list merged down to the usual sizes, and to the one below which merging gets dear."""
+    rank = directions.shape[1]
+    factors = (FIRST_EFFECTS * plain.dispersions / rank).sqrt()[:, None, None] * torch.eye(rank)
+    mixed = replace(plain, factors=factors, directions=directions, family_name=GAUSSIAN)
+    levels = merging.coarsenings(plain, mixed)
+    most = min(len(levels), known.settings.groups or len(levels))
+    costs = torch.tensor([cost for _, cost in levels] + [0.0])
+    jumps = (costs[:-1] / (costs[1:] + FLAT_COST / torch.arange(1, len(costs))))[:most]
+    sizes = {size for size in USUAL_SIZES if size <= most}
+    if jumps.max() > 1:
+        natural = int(jumps.argmax()) + 1
+        sizes = {size for size in sizes if not 1 / NEAR_SIZE < size / natural < NEAR_SIZE}
+        sizes.add(natural)
+    # One group is among the simple models, but wild targets can sway those from their first step.
+    sizes = sizes | {1} if SWAYED * plain.total_variance < 1 else sizes - {1}
+    merged = (levels[size - 1][0] for size in sorted(sizes))
+    return [Contender.enter(kinds.MIXED_GROUPS, mixture, "full", known) for mixture in merged]

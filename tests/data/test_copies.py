@@ -1,0 +1,35 @@
+import pytest
+import torch
+
+from fedmix.data.copies import find_copies
+from fedmix.data.rows import Rows
+
+
+def rows_of(*clients):
+    """Each client is a string of rows, each a digit for x and one for y."""
+    cells = [(int(x), int(y), n) for n, client in enumerate(clients) for x, y in client.split()]
+    x, y, owners = torch.tensor(cells).T
+    return Rows.of(x[:, None], y, owners)
+
+
+@pytest.mark.parametrize(
+    ("client", "dropped"),
+    [
+        ("11 22 11 11", [2, 3]),
+        ("11 12 11", [2]),
+        ("11 12 21 11", []),  # ties of both kinds
+        ("11 12 21 11 11 12 21 11", [3, 5, 6, 7]),  # the same twice
+    ],
+)
+def test_which_rows_are_copies(client, dropped):
+    assert find_copies(rows_of(client))[0].nonzero()[:, 0].tolist() == dropped
+
+
+def test_ties_are_counted_within_clients():
+    repeats = find_copies(rows_of("11 11 12 31 45 56", "11"))[1]
+    assert [int(count) for count in vars(repeats).values()] == [1, 1, 1, 2]
+
+
+def test_the_copies_of_too_few_clients_stay():
+    rows = rows_of("11 11", "22 22", "33 44")
+    assert [int(find_copies(rows, least)[0].sum()) for least in (2, 3)] == [2, 0]

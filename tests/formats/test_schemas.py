@@ -1,0 +1,69 @@
+"""The files' schemas are whole, and hold still when the code is renamed."""
+
+import json
+import shutil
+from dataclasses import dataclass, fields
+
+import pytest
+import torch
+
+import fedmix
+from fedmix.flower import FedMix
+from fedmix.formats import checkpoint_schema, storage
+from fedmix.formats.checkpoint_schema import RECORDS, fields_by_key, from_tree
+from fedmix.model import contents_of
+from tests.formats.test_checkpoint import grid
+from tests.support import SAMPLES, shops, worst_miss
+
+CHECKPOINTS = sorted((SAMPLES / "format-2").glob("*-*.fedmix"))
+OPTIONS = {"auto": {"deviation": True}, "usual": {}, "paper": {"method": "paper", "steps": 3}}
+
+
+@pytest.mark.parametrize("tag", RECORDS)
+def test_a_record_stores_every_field_of_its_class(tag):
+    assert sorted(fields_by_key(tag).values()) == sorted(f.name for f in fields(RECORDS[tag][0]))
+
+
+def test_the_samples_hold_every_record_with_the_keys_of_the_schema():
+    stored = {}
+
+    def note(entry):
+        stored[entry.get("$record")] = entry.keys() - {"$record"}
+
+    for path in CHECKPOINTS:
+        json.loads(json.dumps(storage.read(path, "checkpoint", 2)[0]), object_hook=note)
+    # The first stands only in a run whose first exchange fails, and the second only in memory.
+    tags = RECORDS.keys() - {"survey", "restart"}
+    assert {tag: stored[tag] for tag in tags} == {tag: fields_by_key(tag).keys() for tag in tags}
+
+
+def test_a_renamed_class_and_field_read_the_old_keys(monkeypatch):
+    @dataclass
+    class Sample:
+        start: float
+        part: float
+
+    monkeypatch.setitem(checkpoint_schema.RECORDS, "window", (Sample, "start length:part"))
+    assert from_tree({"$record": "window", "start": 0.1, "length": 0.5}) == Sample(0.1, 0.5)
+
+
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: path.stem)
+def test_a_checkpoint_of_format_2_resumes(tmp_path, path):
+    options = OPTIONS[path.stem.split("-")[0]]
+    strategy = FedMix(checkpoint=shutil.copy(path, tmp_path), **options)
+    assert strategy.report["trace"]
+    strategy.start(grid())
+    assert worst_miss(strategy.model, torch.tensor([[3.0, 5], [-3, 5]])) < 0.3
+
+
+def test_the_model_of_format_2_opens_whole(tmp_path):
+    model = fedmix.load(SAMPLES / "format-2" / "model.fedmix")
+    head = model.personalise(shops(seed=1)[10:20], "sales")
+    assert [*head.weight[0].tolist(), head.bias.item()] == pytest.approx([3, 5, 10], abs=0.2)
+    assert [one["groups"] for one in contents_of(model).standings if one["chosen"]] == [2]
+    model.save(tmp_path / "again")
+    headers = (
+        storage.read(p, "model", 2)[0]
+        for p in (tmp_path / "again", SAMPLES / "format-2" / "model.fedmix")
+    )
+    assert next(headers) == next(headers)

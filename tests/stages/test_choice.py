@@ -1,0 +1,47 @@
+"""What a model must show to unseat a simpler one."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from fedmix.mixture.em import Constraints, EMState
+from fedmix.mixture.validation import Scores
+from fedmix.protocol.known import Known
+from fedmix.protocol.settings import Settings
+from fedmix.stages.choice import choose
+from fedmix.stages.comparison import Comparison
+from fedmix.stages.contender import CORRELATED, GROUPS, INTERCEPT, MIXED_GROUPS, POOLED, Contender
+from tests.mixture.examples import MIXED, doubles
+from tests.support import randn
+
+KNOWN = Known(Settings(), sizes=doubles(0, 0, 100), rows=200)
+
+
+@pytest.mark.parametrize(
+    ("holder", "challenger", "lead", "likelier", "kurtosis", "wins"),
+    [
+        (POOLED, INTERCEPT, -1, False, 3, True),
+        (POOLED, INTERCEPT, -3, True, 3, False),
+        (INTERCEPT, CORRELATED, 0.5, True, 3, True),
+        (INTERCEPT, CORRELATED, 2, False, 3, False),
+        (INTERCEPT, CORRELATED, 2, True, 50, False),
+        (INTERCEPT, CORRELATED, 3, True, 50, True),
+        (CORRELATED, MIXED_GROUPS, 2, True, 3, False),
+        (CORRELATED, MIXED_GROUPS, 3, True, 3, True),
+        (GROUPS, MIXED_GROUPS, 0.5, True, 3, False),
+        (GROUPS, MIXED_GROUPS, 2, True, 3, True),
+    ],
+)
+def test_the_lead_that_is_needed(holder, challenger, lead, likelier, kurtosis, wins):
+    def contender(name, objective):
+        fit = EMState.start(MIXED if "groups" in name else MIXED[:1])
+        return Contender(name, (fit,), Constraints(), objective=objective)
+
+    noise = randn(100)
+    gains = (noise - noise.mean()) / noise.std(correction=0) + lead / 10  # in standard errors
+    errors = torch.column_stack([5 - gains, torch.full_like(gains, 5)])
+    powers = doubles([1, 1], [1, 1], [kurtosis, 3])
+    scores = Scores(errors.sum(0), errors.T @ errors, doubles(100)[0], doubles(200)[0], powers)
+    contenders = contender(challenger, float(likelier)), contender(holder, 0.0)
+    assert choose(replace(Comparison(contenders), scores=scores), False, KNOWN) == 1 - wins
