@@ -1,5 +1,7 @@
 """Which model wins. From the simplest up, each must beat the holder on held-out clients."""
 
+import math
+
 from fedmix.mixture.validation import Scores
 from fedmix.protocol.known import Known
 from fedmix.stages.comparison import Comparison
@@ -19,6 +21,7 @@ SLOPES = UNCORRELATED, CORRELATED
 # In standard errors. The strict margin is for models that were shaped on the held-out clients too,
 # and for errors that hang on a few far rows, whose standard error cannot be trusted.
 LENIENT, TIE, USUAL, STRICT = -2.0, 0.0, 1.0, 2.5
+PER_DOUBLING, FEW_GROUPS = 0.5, 4  # a longer list has learned more from the held-out clients
 WORTHWHILE = 0.003  # the least gain, as a part of the holder's error
 LIKELIER = 2.0  # log-likelihood for each random effect, beyond what chance gives
 HEAVY_COLUMNS = 20.0  # the kurtosis from which a client's next row may lie far from those it showed
@@ -47,13 +50,14 @@ def choose(comparison: Comparison, list_leads: bool, known: Known) -> int | None
 
 def _margin(holder: Contender, challenger: Contender, scores: Scores, known: Known) -> float:
     """Held-out errors are noisy, so a model needs less where the likelihood speaks for it too."""
+    groups = len(challenger.mixture)
+    shaped = STRICT + PER_DOUBLING * max(0, math.log2(groups / FEW_GROUPS))
     if holder.name in (GROUPS, MIXED_GROUPS):
-        longer = len(challenger.mixture) > len(holder.mixture)
-        return STRICT if longer or challenger.name == GROUPS else USUAL
+        return shaped if groups > len(holder.mixture) or challenger.name == GROUPS else USUAL
     if challenger.name == INTERCEPT:  # it cannot extrapolate, and holds the pooled model
         return LENIENT
     if challenger.name not in SLOPES:
-        return STRICT
+        return shaped
     if holder.name in SLOPES:
         return TIE
     rows, mixture = known.rows * known.compared.length, challenger.mixture

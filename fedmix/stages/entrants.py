@@ -27,8 +27,8 @@ NEAR_SIZE = 1.3  # the list's natural size stands in for the usual ones within t
 
 def beside_search(known: Known) -> list[Contender]:
     """Those that need no list."""
-    identity = torch.eye(known.frame.width).double()
-    return _without_slopes(known) + (_with_slopes(identity, known) if _early(known) else [])
+    one = _one_group(torch.eye(known.frame.width).double()) if _early(known) else None
+    return _without_slopes(known) + (_with_slopes(one, known) if one else [])
 
 
 def after_search(
@@ -45,22 +45,16 @@ def after_search(
     covariance = plain.offsets.T * plain.shares @ plain.offsets
     if test and test.significant[1]:  # else its matrix is noise, which held-out clients share
         covariance = covariance + test.matrix / test.rows
-    directions = leading_directions(covariance)
-    slopes = [] if _early(known) else _with_slopes(directions, known)
-    return [*slopes, *_mixed_groups(plain, directions, known), listed]
+    mixed = _with_effects(plain, leading_directions(covariance))
+    slopes = [] if _early(known) else _with_slopes(mixed, known)
+    return [*slopes, *_mixed_groups(plain, mixed, known), listed]
 
 
 def around(earlier: Mixture, known: Known) -> list[Contender]:
     """The simple models, and then an earlier mixed model, less its catch-all component."""
     groups = earlier[:-1].normalised()
-    one = reduce(merging.merge, (groups[[index]] for index in range(len(groups))))
-    apart = replace(one, factors=one.covariances.diagonal(dim1=1, dim2=2).sqrt().diag_embed())
-    return [
-        *_without_slopes(known),
-        Contender.enter(kinds.UNCORRELATED, apart, "diagonal", known),
-        Contender.enter(kinds.CORRELATED, one, "full", known),
-        *[Contender.enter(kinds.MIXED_GROUPS, groups, "full", known)] * (len(groups) > 1),
-    ]
+    several = [Contender.enter(kinds.MIXED_GROUPS, groups, "full", known)] * (len(groups) > 1)
+    return [*_without_slopes(known), *_with_slopes(groups, known), *several]
 
 
 def leading_directions(covariance: Tensor) -> Tensor:
@@ -94,18 +88,24 @@ def _without_slopes(known: Known) -> list[Contender]:
     ]
 
 
-def _with_slopes(directions: Tensor, known: Known) -> list[Contender]:
+def _with_slopes(mixed: Mixture, known: Known) -> list[Contender]:
+    """From the components merged into one."""
+    one = reduce(merging.merge, (mixed[[index]] for index in range(len(mixed))))
+    apart = replace(one, factors=one.covariances.diagonal(dim1=1, dim2=2).sqrt().diag_embed())
     return [
-        Contender.enter(kinds.UNCORRELATED, _one_group(directions), "diagonal", known),
-        Contender.enter(kinds.CORRELATED, _one_group(directions), "full", known),
+        Contender.enter(kinds.UNCORRELATED, apart, "diagonal", known),
+        Contender.enter(kinds.CORRELATED, one, "full", known),
     ]
 
 
-def _mixed_groups(plain: Mixture, directions: Tensor, known: Known) -> list[Contender]:
-    """The list merged down to the usual sizes, and to the one below which merging gets dear."""
+def _with_effects(plain: Mixture, directions: Tensor) -> Mixture:
     rank = directions.shape[1]
     factors = (FIRST_EFFECTS * plain.dispersions / rank).sqrt()[:, None, None] * torch.eye(rank)
-    mixed = replace(plain, factors=factors, directions=directions, family_name=GAUSSIAN)
+    return replace(plain, factors=factors, directions=directions, family_name=GAUSSIAN)
+
+
+def _mixed_groups(plain: Mixture, mixed: Mixture, known: Known) -> list[Contender]:
+    """The list merged down to the usual sizes, and to the one below which merging gets dear."""
     levels = merging.coarsenings(plain, mixed)
     most = min(len(levels), known.settings.groups or len(levels))
     costs = torch.tensor([cost for _, cost in levels] + [0.0])
