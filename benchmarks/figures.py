@@ -58,13 +58,14 @@ def tables(results: pd.DataFrame) -> str:
 
 def draw(results: pd.DataFrame, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
+    results = results[results["method"] != "no-discovery"]  # it has one point a panel
     grid = Figure(figsize=(13, 7), layout="constrained")
     for revealed, row in zip((4, 8), grid.subplots(2, 4, sharex=True), strict=True):
         for name, axes in zip(PAPER_SCENARIOS, row, strict=True):
             _panel(axes, results, name, revealed)
     headline = Figure(figsize=(9, 3.6), layout="constrained")
     for name, axes in zip(("covariances", "close"), headline.subplots(1, 2), strict=True):
-        _panel(axes, results[results["method"] != "no-discovery"], name, 8)
+        _panel(axes, results, name, 8)
     for figure, file, place in (
         (grid, "paper-figures.png", "upper"),
         (headline, "headline.png", "center"),

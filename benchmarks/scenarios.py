@@ -21,9 +21,9 @@ from fedmix.data.scenarios import Population, Sample, batch_sizes, population
 
 CELLS = [(name, rows) for name in figures.PAPER_SCENARIOS for rows in (4, 8, 16, 32)]
 CELLS += [("heavy", 16), ("outsiders", 16), ("faint", 16), ("scarce", 32)]
+USUAL = [cell for cell in CELLS if cell[1] == 16 or cell[0] == "scarce"]
 # Only these cells, which carry the targets, get the quick methods' further seeds.
-FULL = [cell for cell in CELLS if cell[1] == 16 or cell[0] == "scarce"]
-FULL += [("separated", 4), ("covariances", 4)]
+FULL = [*USUAL, ("separated", 4), ("covariances", 4)]
 PEERS = {"kong": peers.kong, "ifca": peers.ifca, "soft-em": peers.soft_em, "pooled": peers.pooled}
 QUICK, SLOW = ("oracle", "auto", "kong", "pooled"), ("no-discovery", "paper", "soft-em", "ifca")
 MOST_GROUPS = 32  # what the peers are told of the 100 groups of `many`
@@ -87,7 +87,9 @@ def main() -> None:
     for seed in range(arguments.seeds):
         early = seed < arguments.slow_seeds
         due, cells = [m for m in arguments.methods if m in QUICK or early], CELLS if early else FULL
-        jobs += [(*cell, seed, [m for m in due if (*cell, seed, m) not in done]) for cell in cells]
+        for cell in cells:
+            wanted = [m for m in due if m != "no-discovery" or cell in USUAL]
+            jobs.append((*cell, seed, [m for m in wanted if (*cell, seed, m) not in done]))
     with multiprocessing.get_context("spawn").Pool(arguments.workers) as pool:
         for rows in pool.imap_unordered(measure, [job for job in jobs if job[3]]):
             with arguments.results.open("a") as file:
