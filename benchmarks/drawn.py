@@ -25,7 +25,7 @@ def measure(seed: int) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000, help="no default was chosen from here")
-    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--count", type=int, default=80)
     parser.add_argument("--workers", type=int, default=2, help="each uses one core")
     arguments = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"

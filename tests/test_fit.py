@@ -53,6 +53,7 @@ def test_named_anchors_give_their_groups_alone():
         ("separated", 20, 8, ROOMY),
         ("covariances", 20, 5, ROOMY),
         ("close", 30, 6, ROOMY),
+        ("close", 60, 8, [(2, 30_000)]),  # the list first finds two groups, and must split them
         ("heavy", 20, 4, ROOMY),
         ("outsiders", 20, 6, ROOMY),
         ("separated", 20, 6, [(2, 20_000)]),

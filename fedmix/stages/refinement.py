@@ -63,23 +63,18 @@ class Refining(Stage[FitAnswer]):
                 return replace(self, limit=0)
             return Refining(None, replace(comparison, failed=(*comparison.failed, GROUPS)), 0)
         stage = Refining(search, comparison, self.limit, answer.test)
-        rough = not stage.attested(known) or (stage.effects_show and search.steady)
         # An earlier model's list is short, and needs its time to grow.
-        rough &= known.settings.start is None
+        rough = not stage.attested(known) and known.settings.start is None
         ripe = search.calm_steps > ROUGH_STEPS or search.steps >= MOST_ROUGH_STEPS
         paused = rough and ripe and comparison.contenders
         return replace(stage, limit=search.steps) if paused else stage
-
-    @property
-    def effects_show(self) -> bool:
-        return self.test is not None and bool(self.test.significant.any())
 
     def attested(self, known: Known) -> bool:
         return self.search is not None and known.clients >= ATTESTED * len(self.search.entries)
 
     def list_leads(self, known: Known) -> bool:
         """Whether the list's groups matter, have many clients each, and explain all."""
-        if self.search is None or self.effects_show:
+        if self.search is None or (self.test and self.test.significant.any()):
             return False
         plain = self.search.mixture
         between = plain.shares @ plain.offsets.square().sum(1)
