@@ -10,24 +10,15 @@ import pytest
 import torch
 
 import fedmix
-from fedmix.cli import main
 from tests.support import shops
 
 ROLES = "--client", "shop", "--target", "sales"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(command):
     """Runs a command in a folder that holds shops.csv. Gives its exit code, output and notes."""
-    monkeypatch.chdir(tmp_path)
     shops().to_csv("shops.csv", index=False)
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["fedmix", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
     return command
 
 

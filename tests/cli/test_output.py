@@ -14,7 +14,6 @@ import pytest
 
 import fedmix
 from fedmix import evaluation
-from fedmix.cli import main
 from tests.support import SAMPLES
 
 ROLES = "--client", "shop", "--target", "sales"
@@ -22,19 +21,11 @@ ROWS = "shop,price,region,note\n007,0.5,east,=1+1\n008,-1.25,north,b\n"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(command):
     """Runs a command beside a model and rows.csv. Gives its exit code, output and notes."""
-    monkeypatch.chdir(tmp_path)
     shutil.copy(SAMPLES / "model-1.fedmix", "model")
     Path("rows.csv").write_text(ROWS)
     Path("sales.csv").write_text("shop,price,region,sales\n007,1,east,13\n008,1,east,7\n")
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["fedmix", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
     return command
 
 
