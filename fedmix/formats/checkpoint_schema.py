@@ -16,7 +16,7 @@ from fedmix.mixture.em import Constraints, EMState
 from fedmix.mixture.entries import Entries
 from fedmix.mixture.fitted import Fitted
 from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.score_test import ScoreTest
+from fedmix.mixture.score_statistic import ScoreTest
 from fedmix.mixture.validation import Scores
 from fedmix.paper.constants import Constants
 from fedmix.paper.descent import Descent

@@ -13,9 +13,7 @@ Structure = Literal["zero", "diagonal", "full"]
 # A full covariance overfits, so imagined clients shrink it: some whose random effects are
 # uncorrelated, and some who have the covariance of all groups together.
 UNCORRELATED_CLIENTS, TYPICAL_CLIENTS = 3.0, 10.0
-MODEST_SLOPES = (
-    0.5  # the former's slopes vary less, so that few clients show less than they seem to
-)
+MODEST_SLOPES = 0.5  # of the slopes' variances, for the former: a few clients overstate them
 LEAST_RATIO, MOST_RATIO = 1e-6, 1e6  # of a random effect's variance to the dispersion
 SINGULAR = 1e-12  # of the largest eigenvalue: below it, rounding decides the sign
 

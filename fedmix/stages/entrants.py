@@ -11,7 +11,7 @@ from fedmix.mixture import merging
 from fedmix.mixture.newcomer import SWAYED
 from fedmix.mixture.outliers import outlier_components
 from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.score_test import ScoreTest
+from fedmix.mixture.score_statistic import ScoreTest
 from fedmix.protocol.known import Known
 from fedmix.stages import contender as kinds
 from fedmix.stages.contender import Contender

@@ -13,7 +13,7 @@ from fedmix.mixture import wild
 from fedmix.mixture.e_step import Explanation, Statistics, responsibilities
 from fedmix.mixture.moves import MoveStatistics, Trials
 from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.score_test import ScoreTest
+from fedmix.mixture.score_statistic import ScoreTest
 from fedmix.mixture.validation import Scores
 from fedmix.protocol.aggregation import bounded, total
 from fedmix.protocol.holding import Holding

@@ -6,7 +6,7 @@ from fedmix.mixture.em import Constraints, EMState
 from fedmix.mixture.m_step import MIN_DISPERSION
 from fedmix.mixture.outliers import outlier_components
 from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.score_test import ScoreTest
+from fedmix.mixture.score_statistic import ScoreTest
 from fedmix.paper.descent import Descent
 from fedmix.protocol.known import Known
 from fedmix.protocol.question import Stage

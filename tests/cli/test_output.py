@@ -51,10 +51,10 @@ def test_fit_replaces_only_a_model(run, fits):
         assert "reached the fit" in run("fit", "sales.csv", *ROLES, "--out", name)[0]
 
 
-@pytest.mark.parametrize("command", [["fit", "--out", "new"], ["evaluate"]])
-def test_deviation_can_be_decided(run, fits, command):
+@pytest.mark.parametrize("words", [["fit", "--out", "new"], ["evaluate"]])
+def test_deviation_can_be_decided(run, fits, words):
     for flags in ([], ["--deviation"], ["--no-deviation"]):
-        run(*command, "sales.csv", *ROLES, *flags)
+        run(*words, "sales.csv", *ROLES, *flags)
     assert [options["deviation"] for options in fits] == [None, True, False]
 
 

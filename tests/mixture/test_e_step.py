@@ -10,7 +10,7 @@ from scipy import stats
 from fedmix.mixture.client_posterior import ClientPosterior
 from fedmix.mixture.e_step import Explanation
 from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.score_test import ScoreTest
+from fedmix.mixture.score_statistic import ScoreTest
 from fedmix.mixture.wild import tamed
 from tests.mixture.examples import (
     DIRECTIONS,
