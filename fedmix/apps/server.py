@@ -17,7 +17,7 @@ from fedmix.apps.config import arguments, completed
 from fedmix.errors import FedmixError, require
 from fedmix.flower import FedMix
 from fedmix.formats.model_file import Exchange
-from fedmix.formats.storage import write_atomically
+from fedmix.formats.storage import check_writable, write_atomically
 from fedmix.model import load
 from fedmix.tables.text import counted
 
@@ -34,7 +34,10 @@ def _main(grid: Grid, context: Context) -> None:
     config = completed(context.run_config)
     require(config["deviation"] in DEVIATION, f"deviation must be one of {', '.join(DEVIATION)}")
     output = Path(str(config["output"])).expanduser().resolve()
-    output.mkdir(parents=True, exist_ok=True)
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FedmixError(f"cannot write to {output}: {error.strerror}") from None
     with _alone_in(output):
         _fit(grid, config, output)
 
@@ -60,6 +63,8 @@ def _alone_in(output: Path) -> Iterator[None]:
 
 def _fit(grid: Grid, config: dict[str, Any], output: Path) -> None:
     checkpoint = output / "checkpoint.fedmix"
+    model, report = output / "model.fedmix", output / "report.json"
+    check_writable(checkpoint, model, report)
     strategy: FedMix = FedMix(
         **arguments(config, "fit"),
         deviation=DEVIATION[config["deviation"]],
@@ -70,10 +75,10 @@ def _fit(grid: Grid, config: dict[str, Any], output: Path) -> None:
     strategy.summary()
     try:
         strategy.start(grid, timeout=float(config["timeout"]))
-        strategy.model.save(output / "model.fedmix")
+        strategy.model.save(model)
     finally:
-        write_atomically(output / "report.json", json.dumps(strategy.report, indent=2).encode())
-    checkpoint.unlink()  # or the next run would resume a finished one
+        write_atomically(report, json.dumps(strategy.report, indent=2).encode())
+    checkpoint.resolve().unlink()  # or the next run would resume a finished one
     for note in strategy.report["notes"]:
         log(INFO, "Note: %s", note)
     groups = counted(len(strategy.model.shares), "group")

@@ -20,10 +20,10 @@ def check_output(out: Path | None, *inputs: Path | None) -> None:
     """Refuse now what would fail, or destroy an input, after the work is done."""
     if out is None:
         return
-    require(out.parent.is_dir(), f"cannot write {out}: there is no folder {out.parent}")
-    require(not out.is_dir(), f"cannot write {out}: it is a folder")
+    from fedmix.formats.storage import check_writable
+
+    check_writable(out)
     if out.exists():
-        require(out.is_file(), f"cannot write {out}: it is not a regular file")
         clashes = any(path and path.exists() and out.samefile(path) for path in inputs)
         require(not clashes, f"cannot write {out}: it is also an input; choose another name")
 

@@ -4,8 +4,13 @@ import hashlib
 import json
 import os
 import secrets
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import safetensors.torch
 import torch
@@ -15,21 +20,65 @@ from fedmix.errors import FedmixError
 
 
 def write_atomically(path: str | Path, content: bytes) -> None:
-    path = Path(path)
-    draft = path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp"
+    """A file that is replaced keeps its mode and, if it can, its owner. A link to it stays."""
+    with _draft_of(path) as (draft, target):
+        with draft:
+            draft.write(content)
+            draft.flush()
+            os.fsync(draft.fileno())
+        Path(draft.name).replace(target)
+
+
+def check_writable(*paths: str | Path) -> None:
+    """Refuse now what would fail after the work. Only trying shows what a folder allows."""
+    for path in paths:
+        with _draft_of(path):
+            pass
+
+
+@contextmanager
+def _draft_of(path: str | Path) -> Iterator[tuple[BinaryIO, Path]]:
+    """An empty file that can take the place of the one behind `path`, and that place."""
+
+    def refusal(why: str | None, detail: str = "") -> FedmixError:
+        return FedmixError(
+            f"cannot write {path}: {why}{detail}", cause=f"cannot write a file: {why}"
+        )
+
     try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        old = None
+        with suppress(FileNotFoundError, NotADirectoryError):
+            old = Path(path).stat()
+        if old and not stat.S_ISREG(old.st_mode):
+            is_folder = stat.S_ISDIR(old.st_mode)
+            raise refusal("it is a folder" if is_folder else "it is not a regular file")
+        target = Path(os.path.realpath(path) if Path(path).is_symlink() else path)
+        if not target.parent.is_dir():
+            raise refusal("there is no folder", f" {target.parent}")
+        name = target.with_name(f".fedmix.{secrets.token_hex(8)}.tmp")
+        # Whoever opened the draft before it had the old file's mode could read it later.
+        opener = partial(os.open, mode=0o600 if old else 0o666)
+        with open(name, "xb", opener=opener) as draft:
+            try:
+                if old:
+                    _inherit(draft.fileno(), old)
+                yield draft, target
+            finally:
+                with suppress(OSError):
+                    draft.close()
+                name.unlink(missing_ok=True)
     except OSError as error:
-        if draft.exists():
-            draft.unlink()
-        reason = error.strerror
-        raise FedmixError(
-            f"cannot write {path}: {reason}", cause=f"cannot write a file: {reason}"
-        ) from None
+        raise refusal(error.strerror) from None
+
+
+def _inherit(file: int, old: os.stat_result) -> None:
+    """Only root may give a file away, and some file systems have no owners or modes."""
+    if sys.platform != "win32":
+        for owner, group in (-1, old.st_gid), (old.st_uid, -1):
+            with suppress(OSError):
+                os.fchown(file, owner, group)
+        with suppress(OSError):
+            os.fchmod(file, stat.S_IMODE(old.st_mode))
 
 
 def write(

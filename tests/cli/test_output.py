@@ -14,6 +14,7 @@ import pytest
 
 import fedmix
 from fedmix import evaluation
+from tests.permissions import read_only
 from tests.support import SAMPLES
 
 ROLES = "--client", "shop", "--target", "sales"
@@ -49,6 +50,22 @@ def test_fit_replaces_only_a_model(run, fits):
     Path("empty").touch()
     for name in ("model", "empty"):
         assert "reached the fit" in run("fit", "sales.csv", *ROLES, "--out", name)[0]
+
+
+@pytest.mark.parametrize("out", ["locked/a.png", "link.png"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["fit", "absent.csv", *ROLES, "--out"],
+        ["evaluate", "absent.csv", *ROLES, "--plot"],
+        ["predict", "absent", "rows.csv", "--out"],
+        ["show", "absent", "--plot"],
+    ],
+)
+def test_an_unwritable_folder_is_noticed_before_any_input_is_read(run, words, out):
+    Path("link.png").symlink_to("locked/a.png")
+    with read_only(Path("locked")):
+        assert f"cannot write {out}: Permission denied" in run(*words, out)[0]
 
 
 @pytest.mark.parametrize("words", [["fit", "--out", "new"], ["evaluate"]])
