@@ -5,9 +5,12 @@ import gzip
 import lzma
 import sys
 import zipfile
-from datetime import datetime
+from datetime import datetime, time
 
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 import xlwt
@@ -28,6 +31,7 @@ FRAME = pd.DataFrame(
         "y": [1, 2, 0],
     }
 )
+ODS_SPACES = {"o": "office", "t": "table", "x": "text", "s": "style", "n": "datastyle"}
 
 
 def zipped(path, members):
@@ -51,7 +55,7 @@ def write_xls(path):
     book.save(str(path))
 
 
-def write_ods(path, rows=None):
+def write_ods(path, rows=None, styles=""):
     def text(word, more=""):
         return f'<t:table-cell o:value-type="string" {more}><x:p>{word}</x:p></t:table-cell>'
 
@@ -74,11 +78,10 @@ def write_ods(path, rows=None):
     rows += f'<t:table-row t:number-rows-repeated="1048000">{empty}</t:table-row>'
     spaces = " ".join(
         f'xmlns:{short}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
-        for short, name in {"o": "office", "t": "table", "x": "text"}.items()
+        for short, name in ODS_SPACES.items()
     )
-    content = (
-        f'<o:document-content {spaces}><t:table t:name="a">{rows}</t:table></o:document-content>'
-    )
+    table = f'<t:table t:name="a">{rows}</t:table>'
+    content = f'<o:document-content {spaces} xmlns:c="calc">{styles}{table}</o:document-content>'
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
@@ -119,6 +122,99 @@ def test_a_file_cut_short_is_refused(tmp_path, suffix):
         read_table(path)
 
 
+def write_parquet(path, column, encoding=None):
+    table = pa.table({"y": column})
+    pq.write_table(table, path, use_dictionary=not encoding, column_encoding=encoding)
+
+
+@pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+@pytest.mark.parametrize("dtype", ["str", "category"])
+def test_parquet_text_is_read_in_any_encoding(tmp_path, encoding, dtype):
+    column = pd.Series(["ab", None, "ac", "ab"], dtype=dtype)
+    write_parquet(path := tmp_path / "table.parquet", column, encoding)
+    found = read_table(path)["y"]
+    assert found.dtype == dtype and found.dropna().to_dict() == {1: "ab", 3: "ac", 4: "ab"}
+
+
+def ods_with(path, cells, column_style="plain"):
+    """A column `x` of these attributes and texts. Its second style is that of a duration."""
+    styles = (
+        '<n:time-style s:name="N" n:truncate-on-overflow="false"/>'
+        '<s:style s:name="elapsed" s:data-style-name="N"/>'
+    )
+    rows = [[("", "client"), ("", "y"), ("", "x")], *([("", "a"), ("", "1"), c] for c in cells)]
+    xml = '<t:table-column t:number-columns-repeated="2"/>'
+    xml += f'<t:table-column t:default-cell-style-name="{column_style}"/>'
+    for row in rows:
+        inner = (f"<t:table-cell {more}><x:p>{text}</x:p></t:table-cell>" for more, text in row)
+        xml += f"<t:table-row>{''.join(inner)}</t:table-row>"
+    write_ods(path, xml, styles)
+
+
+def sheet_with(folder, suffix, cells, form="General"):
+    """A column `x` in one number format. `#DIV/0!` is an error."""
+    rows = [["client", "y", "x"], *(["a", 1, cell] for cell in cells)]
+    if suffix == "xlsx":
+        book = openpyxl.load_workbook(path := sheet_of(folder, rows))
+        for cell in book.active["C"]:
+            cell.number_format = form
+    else:
+        book, path = xlwt.Workbook(), folder / "table.xls"
+        sheet = book.add_sheet("data")
+        for row, values in enumerate(rows):
+            for column, value in enumerate(values):
+                if value == "#DIV/0!":
+                    sheet.row(row).set_cell_error(column, value)
+                else:
+                    style = xlwt.easyxf(num_format_str=form if column == 2 else "General")
+                    sheet.write(row, column, value, style)
+    book.save(str(path))
+    return path
+
+
+ZERO = 't:formula="=A1" o:value-type="float" o:value="0"'
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        *((ZERO, text) for text in ("#N/A", "#DIV/0!", "#¡VALOR!", "Err:502")),
+        ('o:value-type="date" o:date-value="1899-12-30"', "#N/A"),
+        ('t:formula="=A1" o:value-type="string" c:value-type="error"', "#REF!"),
+        ('t:formula="=A1" o:value-type="error"', "#NUM!"),
+        "xlsx",
+        "xls",
+    ],
+)
+def test_an_error_cell_is_missing(tmp_path, error):
+    if isinstance(error, str):
+        path = sheet_with(tmp_path, error, [0, "#DIV/0!", 0])
+    else:
+        ods_with(path := tmp_path / "table.ods", [(ZERO, "###"), error, (ZERO, "#0")])
+    assert parsed(path).features["x"].fillna(-1).tolist() == [0, -1, 0]
+
+
+@pytest.mark.parametrize("suffix", ["ods", "xlsx", "xls"])
+@pytest.mark.parametrize("hours", [[6, 12], [6, 100, -3], [6, "NA", 2400]])
+def test_durations_are_days(tmp_path, suffix, hours):
+    if suffix == "ods":
+        cell = 'o:value-type="time" o:time-value="{}PT{:02}H00M00S"'.format
+        cells = [("", h) if h == "NA" else (cell("-" * (h < 0), abs(h)), "") for h in hours]
+        ods_with(path := tmp_path / "table.ods", cells, "elapsed")
+    else:
+        path = sheet_with(tmp_path, suffix, [h if h == "NA" else h / 24 for h in hours], "[h]:mm")
+    found = parsed(path).features["x"].dropna() * 24
+    assert found.tolist() == pytest.approx([h for h in hours if h != "NA"])
+
+
+def test_a_time_of_day_is_a_duration_only_among_durations(tmp_path):
+    cells = [(f'o:value-type="time" o:time-value="{t}"', "") for t in ("PT06H", "P1DT12H")]
+    ods_with(path := tmp_path / "table.ods", cells[:1])
+    assert read_table(path)["x"].tolist() == [time(6)]
+    ods_with(path, cells)
+    assert parsed(path).features["x"].tolist() == [0.25, 1.5]
+
+
 def test_value_labels_are_categories_and_keep_their_codes(tmp_path):
     frame = pd.DataFrame({"client": ["a", "b"], "area": [1, 2], "age": [30, 99], "y": [0, 1]})
     labels = {"area": {1: "east", 2: "north"}, "age": {99: "refused"}, "y": {0: "no", 1: "yes"}}
@@ -152,6 +248,7 @@ REPEATED = (
     '<t:table-cell t:number-columns-repeated="1000" o:value-type="float" o:value="1"/>'
     "</t:table-row>"
 )
+LONG = pa.array(["0" * 2_000] * 1_000)
 LARGE = {
     "gz": lambda path: path.write_bytes(gzip.compress(ZEROS)),
     "zip": lambda path: zipped(path, {"t.csv": ZEROS}),
@@ -159,6 +256,10 @@ LARGE = {
     "ods": lambda path: write_ods(path, REPEATED),
     "parquet": lambda path: pd.DataFrame({"y": [0] * 200_000}).to_parquet(path),
     "text.parquet": lambda path: pd.DataFrame({"y": ["0" * 2_000] * 1_000}).to_parquet(path),
+    "delta.parquet": lambda path: write_parquet(path, LONG, "DELTA_BYTE_ARRAY"),
+    "fixed.parquet": lambda path: write_parquet(path, LONG.cast(pa.binary(2_000))),
+    "category.parquet": lambda path: write_parquet(path, LONG.dictionary_encode()),
+    "list.parquet": lambda path: write_parquet(path, pa.ListArray.from_arrays([0, 1_000], LONG)),
     "feather": lambda path: pd.DataFrame({"y": [0] * 200_000}).to_feather(path),
 }
 

@@ -1,5 +1,8 @@
 """Parquet and Feather files, which keep their own types."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +12,8 @@ from fedmix.tables.readers.libraries import reading
 from fedmix.tables.readers.packed import Limit
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_FOOTER_END = 8  # bytes: the footer's length, and PAR1
+_BATCH_ROWS = 65_536
 
 
 def is_parquet(data: bytes, suffix: str) -> bool:
@@ -26,13 +31,46 @@ def read_parquet(data: bytes, limit: Limit) -> pd.DataFrame:
         limit.check(sum(group.total_byte_size for group in groups))
         chunks = (group.column(i) for group in groups for i in range(group.num_columns))
         limit.check_cells(sum(chunk.num_values for chunk in chunks))
-        texts = [field.name for field in file.schema_arrow if field.type in _TEXT_TYPES]
-        # Repeated text is stored once, so its true size shows only when it is counted.
-        coded = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts)
-        limit.check(_text_bytes(coded.read(texts, use_threads=False)))
-        table = file.read(use_threads=False)
+        plain = _without_arrow_types(data)
+        size = 0
+        for part in _text_sizes(plain, limit):
+            limit.check(size := size + part)
+        try:
+            table = file.read(use_threads=False)
+        except OSError:  # Arrow cannot read delta-coded text as the categories that it saved
+            table = pa.table(
+                [_column(file, plain, field) for field in file.schema_arrow], file.schema_arrow
+            )
         table.validate(full=True)
         return _frame(table)
+
+
+def _without_arrow_types(data: bytes) -> pq.ParquetFile:
+    """The file with Parquet's own types, in which categories are text."""
+    footer = data[-_FOOTER_END - int.from_bytes(data[-_FOOTER_END:-4], "little") :]
+    hidden = footer.replace(b"ARROW:schema", b"ARROW:hidden")
+    return pq.ParquetFile(pa.BufferReader(data), metadata=pq.read_metadata(pa.BufferReader(hidden)))
+
+
+def _column(file: pq.ParquetFile, plain: pq.ParquetFile, field: pa.Field) -> pa.ChunkedArray:
+    try:
+        return file.read([field.name], use_threads=False)[0]
+    except OSError:
+        return plain.read([field.name], use_threads=False)[0].cast(field.type)
+
+
+def _text_sizes(file: pq.ParquetFile, limit: Limit) -> Iterator[int]:
+    """Repeated text, or a repeated start, is stored once. So a first pass counts it in parts."""
+    for group, column in product(range(file.num_row_groups), range(len(file.schema))):
+        chunk = file.metadata.row_group(group).column(column)
+        if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY":
+            yield chunk.num_values * file.schema.column(column).length
+        elif chunk.physical_type == "BYTE_ARRAY":
+            # No value is longer than its chunk. A row of lists holds several.
+            in_row = chunk.num_values // max(1, file.metadata.row_group(group).num_rows)
+            rows = max(1, limit.most // max(1, in_row * chunk.total_uncompressed_size))
+            batches = file.reader.iter_batches(min(rows, _BATCH_ROWS), [group], [column], False)
+            yield from (batch.nbytes for batch in batches)
 
 
 def read_feather(data: bytes, limit: Limit) -> pd.DataFrame:

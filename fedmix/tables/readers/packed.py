@@ -33,11 +33,14 @@ class Limit(NamedTuple):
 
     file_bytes: int
 
+    @property
+    def most(self) -> int:
+        return max(MAX_UNPACKED, MAX_EXPANSION * self.file_bytes)
+
     def check(self, size: int) -> None:
-        most = max(MAX_UNPACKED, MAX_EXPANSION * self.file_bytes)
         require(
-            size <= most,
-            f"the file unpacks to over {most // 10**6:,} MB, which is the limit for its size; "
+            size <= self.most,
+            f"the file unpacks to over {self.most // 10**6:,} MB, which is the limit for its size; "
             "save the table as plain CSV, or with fewer rows or columns",
         )
 

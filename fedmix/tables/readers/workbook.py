@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime, time, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,9 @@ def read_workbook(
     head = top.where(top.notna(), None).to_numpy().tolist()
     header = read_header(head, find_header(head, expect), expect)
     frame = framed(grid.loc[header.end + 1 :], header).infer_objects()
+    for position, (_, cells) in enumerate(frame.items()):
+        if cells.dtype == object and timedelta in set(map(type, cells)):
+            frame.isetitem(position, cells.map(_days).array)
 
     notes = list(frame.attrs["notes"])
     if sheet is None and len(sheets) > 1:
@@ -111,6 +115,13 @@ class _Page:
         numbers = sum(isinstance(values.get(row), int | float) for row in rows) if percent else 0
         fraction = 2 * percent > numbers
         return Fact(Spelling(fraction=fraction), unsaved=unsaved.min() if len(unsaved) else None)
+
+
+def _days(cell: Any) -> Any:
+    """A duration among other cells, as the number that a sheet keeps. 08:00 is then one too."""
+    if isinstance(cell, time):
+        cell = datetime.combine(datetime.min, cell) - datetime.min
+    return cell / timedelta(days=1) if isinstance(cell, timedelta) else cell
 
 
 def _named(sheets: list[Sheet], name: str) -> Sheet:

@@ -1,7 +1,9 @@
 """The cells of an Excel 97–2003 workbook."""
 
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from fedmix.tables.readers.workbook import Cell, Merge, Sheet, shows_percent
 
 NAME = "an xls workbook"
 _ENCRYPTED_XLSX = "EncryptedPackage".encode("utf-16-le")
+_ELAPSED = re.compile(r"\[(h+|m+|s+)]", re.I)  # the format of a duration, such as [h]:mm
 _PASSWORD = "the workbook has a password; save it without one"
 
 
@@ -36,17 +39,19 @@ def sheets(data: bytes, limit: Limit) -> Iterator[Sheet]:
 
 def _contents(xlrd: Any, book: Any, sheet: Any) -> Iterator[Cell | Merge]:
     formats = (book.format_map.get(style.format_key) for style in book.xf_list)
-    percent = [bool(form) and shows_percent(form.format_str or "") for form in formats]
-    values = {
+    texts = [(form and form.format_str) or "" for form in formats]
+    percent, elapsed = list(map(shows_percent, texts)), list(map(_ELAPSED.search, texts))
+    values: dict[int, Callable[[Any], Any]] = {  # an error, such as #DIV/0!, has none
         xlrd.XL_CELL_TEXT: str,
         xlrd.XL_CELL_NUMBER: lambda number: int(number) if number.is_integer() else number,
         xlrd.XL_CELL_DATE: partial(_moment, xlrd, book),
         xlrd.XL_CELL_BOOLEAN: bool,
-        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
     }
     for row, cells in enumerate(sheet.get_rows(), 1):
         for column, cell in enumerate(cells):
-            if cell.ctype in values:
+            if cell.ctype in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE) and elapsed[cell.xf_index]:
+                yield Cell(row, column, timedelta(days=cell.value))
+            elif cell.ctype in values:
                 is_percent = cell.ctype == xlrd.XL_CELL_NUMBER and percent[cell.xf_index]
                 yield Cell(row, column, values[cell.ctype](cell.value), is_percent)
     for top, bottom, left, _ in sheet.merged_cells:

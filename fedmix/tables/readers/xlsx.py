@@ -46,6 +46,8 @@ def _contents(sheet: Any, uncalculated: bool) -> Iterator[Cell | Merge]:
                 uncalculated and value == 0
             )
             cell["unsaved"] = lacks_value and element.find(FORMULA_TAG) is not None
+            if element.get("t") == "e":  # an error, such as #DIV/0!
+                cell["value"] = None
             return cell
 
     @cache
