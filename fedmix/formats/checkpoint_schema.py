@@ -30,6 +30,7 @@ from fedmix.noisy.labels import Labelling
 from fedmix.noisy.outline import Outlining
 from fedmix.noisy.plan import NoisyState
 from fedmix.noisy.question import NoisyKnown, Population
+from fedmix.noisy.rates import Events, Levelling
 from fedmix.noisy.scaling import Scaling
 from fedmix.noisy.steps import Climber
 from fedmix.paper.constants import Constants
@@ -115,20 +116,25 @@ RECORDS: dict[str, tuple[type, str]] = {
     "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust"),
     "basis": (Curves, "centre columns middles widths mixing biases coefficients"),
     # A private fit.
-    "noisy_state": (NoisyState, STATE),
+    "noisy_state": (NoisyState, f"{STATE} events"),
     "noisy_known": (NoisyKnown, f"{KNOWN} spent population remarks line line_error"),
     "population": (Population, "clients paired inverse_root inflation"),
     "noisy_survey": (Outlining, "outlines"),
     "noisy_count": (Counting, "outlines counts"),
     "noisy_labels": (Labelling, "outlines labels"),
-    "noisy_scale": (Scaling, "centre radius spread weights vital rounds measuring"),
+    "noisy_scale": (
+        Scaling,
+        "centre radius spread weights vital rounds measuring again tops nonzero",
+    ),
     "noisy_describe": (Decorrelating, "passes squares"),
     "noisy_refine": (Climbing, CLIMBING),
     "noisy_search": (Searching, f"{CLIMBING} simple longest"),
     "noisy_compare": (Choosing, "entrants"),
     "noisy_polish": (Finishing, CLIMBING),
+    "noisy_rates": (Levelling, "mixture events steps taken seen"),
     "noisy_select": (NoisyDelivering, f"{SELECT} groups"),
-    "climber": (Climber, "mixture velocity errors name bounds mass"),
+    "climber": (Climber, "mixture velocity errors name bounds mass least_bound"),
+    "events": (Events, "chances reach weight"),
 }
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 

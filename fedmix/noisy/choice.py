@@ -56,9 +56,9 @@ class AskGains(NoisyQuestion):
         )
 
     def _summed(self, block: Block) -> tuple[Tensor, ...]:
-        errors = unseen_errors(block.shuffled(0), [one.to(block.x.device) for one in self.models])
+        errors = unseen_errors(block.shuffled(0), self.models)
         first, second = torch.combinations(torch.arange(len(self.models))).T
-        reaches = REACH * self.losses[first].maximum(self.losses[second]).to(errors)
+        reaches = REACH * self.losses[first].maximum(self.losses[second])
         gains = ((errors[:, first] - errors[:, second]) / reaches).clamp(-1, 1)
         bound = math.sqrt(len(first))
         return clipped(gains, bound).sum, clipped(gains.square(), bound).sum
@@ -83,7 +83,8 @@ class Choosing(NoisyStage):
 
     def ask(self, known: Known) -> AskGains:
         models = tuple(one.mixture for one in self.entrants)
-        return AskGains(models, torch.tensor([typical_loss(one, known) for one in models]).double())
+        losses = [typical_loss(one, known) for one in models]
+        return AskGains(models, torch.tensor(losses, dtype=torch.float64))
 
     def advance(self, answer: Released, known: Known) -> "Choosing":
         assert isinstance(known, NoisyKnown)

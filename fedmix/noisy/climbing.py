@@ -75,14 +75,16 @@ class Climbing(NoisyStage):
         return replace(self, climbers=climbers, part=part, taken=self.taken + 1)
 
 
-def simple_models(known: NoisyKnown, steps: int) -> Climbing:
+def simple_models(known: NoisyKnown, steps: int, least_bound: float) -> Climbing:
     """Those that `deviation` allows, side by side."""
     population, start = known.population, known.frame.start
     deviation = known.settings.deviation if has_pairs(known) else False
     names = {True: [UNCORRELATED], False: [POOLED], None: [POOLED, INTERCEPT]}[deviation]
     if deviation is None and known.frame.width > 1 and len(start) <= WIDEST_EFFECTS:
         names.append(UNCORRELATED)
-    climbers = tuple(Climber.start(name, one_group(name, known), population) for name in names)
+    climbers = tuple(
+        Climber.start(name, one_group(name, known), population, least_bound) for name in names
+    )
     noise = SIMPLE_NOISE * population.clients / _clients_per_deviation(known) / len(names) ** 0.5
     return Climbing(climbers, steps, known.price(noise, SIMPLE_PART) / known.unspent)
 
@@ -121,10 +123,14 @@ class Searching(Climbing):
     cooling = 0.1
 
     @staticmethod
-    def start(simple: Sequence[Climber], known: NoisyKnown, left: int) -> "Searching":
-        """It takes no steps if the budget does not allow two components."""
+    def start(simple: Sequence[Climber], known: NoisyKnown, left: int, free: float) -> "Searching":
+        """It takes no steps if the budget does not allow two components.
+
+        Only the part `free` of the unspent budget is for EM.
+        """
+        part = SEARCH_PART * free
         steps = min(left, round(SEARCH_STEPS + STEPS_PER_WEIGHT * len(known.frame.start)))
-        deviation = known.deviation(SEARCH_PART * known.unspent / steps)
+        deviation = known.deviation(part * known.unspent / steps)
         needed = deviation * _clients_per_deviation(known) / CROWDING
         longest = int(known.population.clients / needed)
         if longest < 2 or known.settings.groups == 1 or not has_pairs(known):
@@ -133,8 +139,8 @@ class Searching(Climbing):
         listed = lists.scattered(
             root, min(longest, _wanted_length(known)), known.generator("start")
         )
-        climber = Climber.start(root.name, listed.mixture, known.population)
-        return Searching((climber,), steps, SEARCH_PART, simple=tuple(simple), longest=longest)
+        climber = Climber.start(root.name, listed.mixture, known.population, root.least_bound)
+        return Searching((climber,), steps, part, simple=tuple(simple), longest=longest)
 
     def advance(self, answer: Released, known: Known) -> "Searching":
         stage = super().advance(answer, known)

@@ -24,7 +24,7 @@ class AskCounts(NoisyQuestion):
         return 1.0, 1.0, 1.0, 1.0
 
     def sums(self, holding: Holding) -> tuple[Tensor, ...]:
-        sizes = numbered_clients(holding.data())[0].cpu().bincount().double()
+        sizes = numbered_clients(holding.data())[0].bincount().double()
         terms = sizes > 0, sizes > 1, sizes.rsqrt(), (sizes / COUNTED_ROWS).clamp(max=1)
         return tuple(term.double().sum() for term in terms)
 

@@ -16,10 +16,9 @@ from fedmix.mixture.newcomer import BEYOND_CHANCE
 from fedmix.mixture.outliers import catch_all, outlier_components
 from fedmix.mixture.parameters import Mixture
 from fedmix.noisy.choice import typical_loss
-from fedmix.noisy.clipping import clipped, sums_of
+from fedmix.noisy.clipping import clipped, summed
 from fedmix.noisy.question import TOO_SMALL, NoisyKnown, NoisyQuestion, NoisyStage
 from fedmix.noisy.steps import Climber
-from fedmix.protocol.aggregation import total
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.known import Known
 from fedmix.stages.deliver import Delivering
@@ -44,11 +43,10 @@ class AskMetrics(NoisyQuestion):
 
     def sums(self, holding: Holding) -> tuple[Tensor, ...]:
         """Of clients, of their mean losses, and of those whom no group fits."""
-        pieces = (p for block in holding.blocks() for p in block.pieces(self.mixture.cells(block)))
-        return total(sums_of(self._summed, piece) for piece in pieces)
+        return summed(self._summed, holding, self.mixture)
 
     def _summed(self, block: Block) -> tuple[Tensor, ...]:
-        posterior = ClientPosterior.of(block, self.mixture.to(block.x.device))
+        posterior = ClientPosterior.of(block, self.mixture)
         losses = block.weighed(self.mixture.family.loss(block.y, posterior.predict(block).means))
         unfit = ~some_group_fits(posterior.probabilities[:, :-1])
         means = losses.sum(1) / block.sizes[:, None]
@@ -60,14 +58,8 @@ class NoisyDelivering(Delivering, NoisyStage):
     groups: Mixture | None = None  # whitened
 
     @staticmethod
-    def start(climber: Climber, known: NoisyKnown) -> "NoisyDelivering":
-        """The slopes are shrunk by the part of them that is noise (James and Stein)."""
-        mixture, frame = climber.mixture, known.frame
-        slopes, errors = (
-            values * ~mixture.intercepts for values in (mixture.weights, climber.errors)
-        )
-        noise = (errors.sum(1) / slopes.square().sum(1)).nan_to_num().clamp(max=1)
-        mixture = replace(mixture, weights=mixture.weights - noise[:, None] * slopes)
+    def start(mixture: Mixture, known: NoisyKnown) -> "NoisyDelivering":
+        frame = known.frame
         outliers = outlier_components(mixture, frame, known.rows)
         newcomer = mixture.mean
         if (
@@ -92,6 +84,14 @@ class NoisyDelivering(Delivering, NoisyStage):
         unit = self.ask(known).reach * frame.scale**2 * frame.response.row_weight
         totals = clients, known.rows, known.rows * unit * losses / clients, min(unfit, clients)
         return replace(self, totals=torch.tensor(totals, dtype=torch.float64))
+
+
+def shrunk(climber: Climber) -> Mixture:
+    """With slopes shrunk by the part of them that is noise (James and Stein)."""
+    mixture = climber.mixture
+    slopes, errors = (values * ~mixture.intercepts for values in (mixture.weights, climber.errors))
+    noise = (errors.sum(1) / slopes.square().sum(1)).nan_to_num().clamp(max=1)
+    return replace(mixture, weights=mixture.weights - noise[:, None] * slopes)
 
 
 def with_line(known: NoisyKnown, simplest: Climber) -> NoisyKnown:

@@ -15,6 +15,7 @@ from fedmix.features.whitening import Whitening
 from fedmix.noisy.clipping import clipped_grams
 from fedmix.noisy.noise import Released
 from fedmix.noisy.question import TOO_SMALL, NoisyKnown, NoisyQuestion, NoisyStage
+from fedmix.noisy.rates import Events
 from fedmix.noisy.scaling import Scaling
 from fedmix.protocol.aggregation import total
 from fedmix.protocol.holding import Holding
@@ -57,15 +58,36 @@ def first_scaling(known: Known, rounds: int) -> Scaling:
     return Scaling.start(torch.tensor(indicators), weights, vital, rounds)
 
 
+def _typical(known: Known, scales: Scaling) -> dict[str, float]:
+    """The mean exposure and the mean weight, of those that the table has and that have shown."""
+    names = sorted(known.target.sources)
+    means = scales.centre[len(scales.centre) - len(names) :].tolist()
+    return {name: mean for name, mean in zip(names, means, strict=True) if mean > 0}
+
+
+def events_of(known: NoisyKnown, scales: Scaling) -> Events:
+    """Once the fit is `scaled`."""
+    response, typical = known.frame.response, _typical(known, scales)
+    weight, at = typical.get("sample_weight", 1) / response.row_weight, len(known.frame.centre)
+    if known.classes:
+        means = scales.centre[at:][: response.family.outputs]
+        chances = response.family.predictions(means).clamp(min=LEAST_CHANCE)
+        return Events(tuple(chances.tolist()), 1.0, weight)
+    if response.family.linear or scales.tops is None or scales.nonzero is None:
+        return Events()
+    chance = max(float(scales.nonzero[at]) / known.population.clients, LEAST_CHANCE)
+    largest = float(scales.tops[at]) * typical.get("exposure", 1) - 1  # counts lie under a radius
+    return Events((chance,), max(largest, 1.0), weight)
+
+
 def scaled(known: NoisyKnown, scales: Scaling) -> NoisyKnown:
     """With the encoding's means, and a whitening that only standardises."""
     family, sources = family_of(known.target), known.target.sources
     sizes = [len(scales.centre) - family.outputs - len(sources), family.outputs, len(sources)]
-    (centre, means, measures), (spread, spreads, _) = (
+    (centre, means, _), (spread, spreads, _) = (
         values.split(sizes) for values in (scales.centre, scales.spread)
     )
-    typical = dict(zip(sorted(sources), measures.where(measures > 0, 1).tolist(), strict=True))
-    level, scale = 0.0, 1.0
+    typical, level, scale = _typical(known, scales), 0.0, 1.0
     if family.linear:
         level, scale = float(means), float(spreads) or 1.0
     elif known.classes:
@@ -85,7 +107,9 @@ def scaled(known: NoisyKnown, scales: Scaling) -> NoisyKnown:
     names = [f"x[:, {column}]" for column in range(len(centre))]
     if known.encoding is not None:
         names = known.encoding.names
-        known = replace(known, encoding=_measured(known.encoding, scales, typical))
+        known = replace(
+            known, encoding=_measured(known.encoding, scales, typical, "exposure" in sources)
+        )
     if not (spreads.any() or scales.centre[len(centre)]):
         return known.remarked(NO_SCALE)
     unused = [quoted(name) for name, own in zip(names, spread, strict=True) if not own]
@@ -93,7 +117,10 @@ def scaled(known: NoisyKnown, scales: Scaling) -> NoisyKnown:
     return known.remarked(f"{why}: {listed(unused)}") if unused else known
 
 
-def _measured(encoding: Encoding, scales: Scaling, typical: dict[str, float]) -> Encoding:
+def _measured(
+    encoding: Encoding, scales: Scaling, typical: dict[str, float], rates: bool
+) -> Encoding:
+    """A mean of 0 without a spread claims no scale. `rates` tell nothing of the counts' own."""
     columns = zip(scales.centre.tolist(), scales.spread.tolist(), strict=True)
 
     def measured(feature: Quantity | Categories) -> Quantity | Categories:
@@ -105,13 +132,13 @@ def _measured(encoding: Encoding, scales: Scaling, typical: dict[str, float]) ->
         return feature.model_copy(update={"frequencies": tuple((chances / chances.sum()).tolist())})
 
     features = tuple(map(measured, encoding.features))
-    rates = "exposure" in typical  # were measured, and tell nothing of the counts' own scale
     outcome = encoding.outcome and measured(encoding.outcome)
     update = {
         "features": features,
-        "outcome": outcome and outcome.model_copy(update={"spread": None} if rates else {}),
+        "outcome": outcome
+        and outcome.model_copy(update={"mean": 0.0, "spread": None} if rates else {}),
         "measures": tuple(
-            (name, quantity.model_copy(update={"mean": typical[name], "spread": None}))
+            (name, quantity.model_copy(update={"mean": typical.get(name, 0.0), "spread": None}))
             for name, quantity in encoding.measures
         ),
     }

@@ -22,6 +22,8 @@ from fedmix.noisy.describe import AskSquares, surveyed
 from fedmix.noisy.labels import AskLabels
 from fedmix.noisy.noise import Noise
 from fedmix.noisy.outline import AskOutline, kind_of
+from fedmix.noisy.ranges import check_ranges
+from fedmix.noisy.rates import AskRates
 from fedmix.noisy.scaling import AskMeans, AskOctaves
 from fedmix.noisy.steps import AskNoisySteps
 from fedmix.protocol.holding import Holding
@@ -35,6 +37,7 @@ from fedmix.tables.text import folded, listed, quoted
 
 FARTHEST = 1e4  # that a whitened cell may lie, so that no product overflows
 LARGEST_SUM = 2.0**60  # no count of clients, and no noise, comes near this
+LEAST_COST = 1e-30  # whose noise stays under that
 STACKED_BY = "seed", "target", "encoding", "whitening"
 
 AnyNoisyQuestion = Annotated[
@@ -46,6 +49,7 @@ AnyNoisyQuestion = Annotated[
     | AskSquares
     | AskNoisySteps
     | AskGains
+    | AskRates
     | AskMetrics,
     Field(discriminator="kind"),
 ]
@@ -65,15 +69,13 @@ class NoisyRequest:
 
     def __post_init__(self) -> None:
         check_budget(self.budget.epsilon, self.budget.delta)
+        check_ranges(self)
         free = isinstance(self.question, AskOutline)
-        require(self.cost == 0 if free else self.cost > 0, "its cost is absurd")
+        require(self.cost == 0 if free else self.cost >= LEAST_COST, "its cost is absurd")
+        require(self.cost <= self.spent <= self.budget.capacity, "its cost is beyond its budget")
         if (frame := self.whitening) is not None:  # or it would fail only where it meets a row
-            arrays = frame.centre, frame.rotation, frame.explained
-            require(
-                frame.centre.dim() == frame.explained.dim() == 1
-                and all(array.dtype == torch.float64 for array in arrays),
-                "an array has the wrong shape or type",
-            )
+            flat = frame.centre.dim() == frame.explained.dim() == 1
+            require(flat, "an array has the wrong shape or type")
 
     @torch.inference_mode()
     def blank(self) -> Any:
@@ -85,7 +87,10 @@ class NoisyRequest:
 
 
 class NoisyNode:
-    """It counts copied rows as they stand, and leaves wild ones to the clipping."""
+    """It counts copied rows as they stand, and leaves wild ones to the clipping.
+
+    It works on the CPU, since the bounds on its sums need float64, which not every device has.
+    """
 
     def __init__(self, data: Table | Rows, min_batches: int = 1, sends_labels: bool = True) -> None:
         clients = len(data.clients if isinstance(data, Rows) else set(data.clients))
@@ -93,6 +98,8 @@ class NoisyNode:
             clients >= min_batches or not clients,
             f"the node has fewer clients than min-batches, {min_batches}",
         )
+        self._device = data.x.device if isinstance(data, Rows) else torch.device("cpu")
+        data = _moved(data, torch.device("cpu")) if isinstance(data, Rows) else data
         self._data, self._min_batches, self._sends_labels = data, min_batches, sends_labels
         self._stacked: tuple[NoisyRequest, list[Block]] | None = None
 
@@ -110,6 +117,10 @@ class NoisyNode:
         return request.question.release(holding, noise)
 
     def rows(self, request: NoisyRequest) -> Rows:
+        """For the node's own user, on the device from which they came."""
+        return _moved(self._filled(request), self._device)
+
+    def _filled(self, request: NoisyRequest) -> Rows:
         rows = self._with_gaps(request)
         if request.encoding is None:
             return rows
@@ -136,7 +147,7 @@ class NoisyNode:
         )
         rows = recoded(data if isinstance(data, Rows) else _encoded(data, request.encoding), target)
         unlisted = rows.y.isnan()
-        return rows.take((~unlisted).nonzero()[:, 0].cpu().numpy()) if unlisted.any() else rows
+        return rows.take((~unlisted).nonzero()[:, 0].numpy()) if unlisted.any() else rows
 
     def _blocks(self, request: NoisyRequest) -> list[Block]:
         whitening = request.whitening
@@ -152,12 +163,17 @@ class NoisyNode:
 
         kept = self._stacked
         if kept is None or not alike(kept[0], request, STACKED_BY):
-            self._stacked, rows = None, self.rows(request)
+            self._stacked, rows = None, self._filled(request)
             require(rows.x.shape[1] == len(whitening.centre), "the node has other columns")
-            keys = own_keys(rows.clients, request.seed).to(rows.x.device)
+            keys = own_keys(rows.clients, request.seed)
             blocks = [*stack(rows, keys, whitened)] or [Block.empty(whitening.width)]
             kept = self._stacked = request, blocks
         return kept[1]
+
+
+def _moved(rows: Rows, device: torch.device) -> Rows:
+    moved: dict[str, Any] = {k: v.to(device) for k, v in vars(rows).items() if torch.is_tensor(v)}
+    return replace(rows, **moved)
 
 
 def _encoded(table: Table, encoding: Encoding | None) -> Rows:

@@ -1,6 +1,7 @@
 """The state of a private fit, and the order of its stages.
 
-survey → count → (labels) → scale → describe → refine → (search) → (compare) → polish → select
+survey → count → (labels) → scale → describe → refine → (search) → (compare) → polish → (rates)
+→ select
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,15 +12,15 @@ from fedmix.noisy import climbing, describe, outline
 from fedmix.noisy.choice import Choosing
 from fedmix.noisy.climbing import Climbing, Finishing, Searching
 from fedmix.noisy.counting import Counting, counted
-from fedmix.noisy.deliver import NoisyDelivering, remarks_on, with_line
+from fedmix.noisy.deliver import NoisyDelivering, remarks_on, shrunk, with_line
 from fedmix.noisy.describe import Decorrelating
 from fedmix.noisy.labels import Labelling, agreed
 from fedmix.noisy.node import NoisyRequest
 from fedmix.noisy.noise import Released
 from fedmix.noisy.outline import Outlining, Texts
 from fedmix.noisy.question import NoisyKnown, NoisyStage
+from fedmix.noisy.rates import RATE_STEPS, Events, Levelling
 from fedmix.noisy.scaling import Scaling
-from fedmix.noisy.steps import Climber
 from fedmix.protocol.question import ATTEMPTS
 from fedmix.stages.contender import POOLED
 from fedmix.stages.plan import OTHER_COLUMNS, State
@@ -32,6 +33,7 @@ SIMPLE_OF_LEFT, POLISH_OF_LEFT = 4, 4  # they take at most one in so many of the
 class NoisyState(State):
     known: NoisyKnown
     stage: NoisyStage = field(default_factory=Outlining)
+    events: Events = field(default_factory=Events)
 
     def request(self, resuming: bool) -> NoisyRequest:  # type: ignore[override]
         known, stage = self.known, Outlining() if resuming else self.stage
@@ -51,12 +53,19 @@ class NoisyState(State):
         require(sorted(now) == sorted(saved) or not saved, OTHER_COLUMNS)
 
     def moved_on(self) -> "NoisyState":
-        stays = isinstance(self.stage, NoisyDelivering) or not self.stage.done
-        return self if stays else NoisyState(*_next(self), self.rounds).moved_on()
+        if isinstance(self.stage, NoisyDelivering) or not self.stage.done:
+            return self
+        state = self
+        if isinstance(self.stage, Scaling):
+            known = describe.scaled(self.known, self.stage)
+            state = replace(self, known=known, events=describe.events_of(known, self.stage))
+        known, stage = _next(state)
+        return replace(state, known=known, stage=stage).moved_on()
 
 
 def _next(state: NoisyState) -> tuple[NoisyKnown, NoisyStage]:
     known, stage, left = state.known, state.stage, max(state.left, 1)
+    events, rate_steps = state.events, RATE_STEPS * bool(state.events.rare.any())
     match stage:
         case Outlining(outlines=tuple(outlines)):
             outline.read(outlines)  # tables that differ are refused before anything is spent
@@ -67,28 +76,33 @@ def _next(state: NoisyState) -> tuple[NoisyKnown, NoisyStage]:
             known = agreed(known, stage)
             return known, describe.first_scaling(known, SCALING_ROUNDS)
         case Scaling():
-            known = describe.scaled(known, stage)
             if describe.NO_SCALE in known.remarks:
-                blank = Climber.start(POOLED, climbing.one_group(POOLED, known), known.population)
-                return known, NoisyDelivering.start(blank, known)
-            return known, Decorrelating() if known.frame.width > 1 else _simple(known, left)
+                return known, NoisyDelivering.start(climbing.one_group(POOLED, known), known)
+            return known, Decorrelating() if known.frame.width > 1 else _simple(known, left, events)
         case Decorrelating(squares=Released() as squares):
             whitening, hidden = describe.decorrelated(known.frame, squares)
             known = replace(known, whitening=whitening)
             again = hidden and stage.passes > 1
-            return known, Decorrelating(stage.passes - 1) if again else _simple(known, left)
+            return known, Decorrelating(stage.passes - 1) if again else _simple(known, left, events)
         case Searching():
             return known.remarked(*stage.remarks(known)), Choosing(stage.entrants(known))
         case Choosing():
-            steps = min(climbing.POLISH_STEPS, left)
-            return known, Finishing(stage.entrants, steps, climbing.POLISH_PART)
+            steps = min(climbing.POLISH_STEPS, max(left - rate_steps, 1))
+            part = climbing.POLISH_PART * (1 - events.reserve(known))
+            return known, Finishing(stage.entrants, steps, part)
         case Finishing(climbers=(winner,)):
-            return known.remarked(*remarks_on(winner)), NoisyDelivering.start(winner, known)
+            steps = min(rate_steps, state.left)
+            return known.remarked(*remarks_on(winner)), Levelling(shrunk(winner), events, steps)
+        case Levelling():
+            return known.remarked(*stage.remarks(known)), NoisyDelivering.start(
+                stage.mixture, known
+            )
     assert isinstance(stage, Climbing)
-    reserved = 1 + min(climbing.POLISH_STEPS, left // POLISH_OF_LEFT)
-    known = with_line(known, stage.climbers[0])
-    return known, Searching.start(stage.climbers, known, max(left - reserved, 1))
+    reserved = 1 + rate_steps + min(climbing.POLISH_STEPS, left // POLISH_OF_LEFT)
+    known, free = with_line(known, stage.climbers[0]), 1 - events.reserve(known)
+    return known, Searching.start(stage.climbers, known, max(left - reserved, 1), free)
 
 
-def _simple(known: NoisyKnown, left: int) -> Climbing:
-    return climbing.simple_models(known, min(climbing.SIMPLE_STEPS, 1 + left // SIMPLE_OF_LEFT))
+def _simple(known: NoisyKnown, left: int, events: Events) -> Climbing:
+    steps = min(climbing.SIMPLE_STEPS, 1 + left // SIMPLE_OF_LEFT)
+    return climbing.simple_models(known, steps, events.least_bound(known))

@@ -11,6 +11,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from fedmix.data.rows import CHUNK_ROWS
 from fedmix.noisy.noise import Released
@@ -22,6 +23,7 @@ from fedmix.protocol.question import expect_shapes
 OCTAVES = 332  # either side of 1: as far as a table's numbers reach
 FALSE_OCTAVE = 1e-4  # the chance that noise passes for data somewhere in a histogram
 HISTOGRAM_NOISE, MOMENT_NOISE = 0.005, 0.002  # wanted in each column, as a part of the clients
+RARE_NOISE = 3e-4  # the same for counts that have not shown, as they may be mostly zero
 HISTOGRAM_PART, VITAL_PART, MOMENTS_PART = 0.08, 0.3, 0.05  # the most of what is left of the budget
 SIGNIFICANT = 4.0  # errors
 OFF_CENTRE = 1 / 8  # of the radius: a mean this far out, and not the spread, has set the radius
@@ -29,7 +31,7 @@ RESOLUTION = 1e-12  # of the centre: a smaller radius is rounding
 
 
 def _emphases(weights: Tensor) -> Tensor:
-    return torch.nn.functional.normalize(weights, dim=0).nan_to_num()
+    return normalize(weights, dim=0).nan_to_num()
 
 
 def _offsets(holding: Holding, centre: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -38,7 +40,7 @@ def _offsets(holding: Holding, centre: Tensor) -> Iterator[tuple[Tensor, Tensor]
     expect_shapes((centre, (rows.x.shape[1],)))
     parts = 1 / rows.owners.bincount().double()[rows.owners]
     for x, own in zip(rows.x.split(CHUNK_ROWS), parts.split(CHUNK_ROWS), strict=True):
-        yield x.cpu().double() - centre, own.cpu()
+        yield x.double() - centre, own
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,9 @@ class Scaling(NoisyStage):
     vital: Tensor  # (D,) 1 for a column that is asked for again, alone, if it does not show
     rounds: int  # that are left
     measuring: bool = False  # whether the radii are ready for the moments
+    again: bool = False  # whether the next histogram is the vital columns' second
+    tops: Tensor | None = None  # (D,) the first radii, which are around zero
+    nonzero: Tensor | None = None  # (D,) the clients that showed within those, by their rows
     name = "scale"
 
     @staticmethod
@@ -119,7 +124,8 @@ class Scaling(NoisyStage):
         if self.measuring:
             return known.price(MOMENT_NOISE * signal, MOMENTS_PART)
         alone = bool(self.vital[weights > 0].all())
-        return known.price(HISTOGRAM_NOISE * signal, VITAL_PART if alone else HISTOGRAM_PART)
+        noise = RARE_NOISE if self.again and known.family == "count" else HISTOGRAM_NOISE
+        return known.price(noise * signal, VITAL_PART if alone else HISTOGRAM_PART)
 
     def ask(self, known: Known) -> AskOctaves | AskMeans:
         if self.measuring:
@@ -138,9 +144,15 @@ class Scaling(NoisyStage):
         highest = (standing * torch.arange(1, counts.shape[1])).amax(1)
         radius = self.radius.clone()
         radius[self._unbounded > 0] = (highest - OCTAVES).double().exp2() * standing.any(1)
-        again = self.vital * (radius == 0) * (len(counts) > 1)
+        again = self.vital * (radius == 0) * (not self.again)
         weights = self.weights * ((radius > RESOLUTION * self.centre.abs()) | (again > 0))
-        return replace(self, radius=radius, weights=weights, vital=again, measuring=not again.any())
+        stage = replace(self, radius=radius, weights=weights, vital=again, again=bool(again.any()))
+        if self.tops is None or self.again:
+            shown = pad(pairs > bar, (1, 0)) | pad(pairs > bar, (0, 1))
+            nonzero, asked = 0 * radius, self._unbounded > 0
+            nonzero[asked] = (counts * shown).sum(1) / _emphases(self._unbounded)[asked]
+            stage = replace(stage, tops=radius, nonzero=nonzero)
+        return replace(stage, measuring=not stage.again)
 
     def _measured(self, answer: Released) -> "Scaling":
         present, first, second = answer.estimates
@@ -153,11 +165,13 @@ class Scaling(NoisyStage):
         found = (variance > SIGNIFICANT * error) | (mean.abs() < OFF_CENTRE) | indicators
         # A spread that is too large only shrinks a slope. One that is too small inflates its noise.
         spread = self.radius * variance.maximum(2 * error).clamp(max=1).sqrt()
-        return Scaling(
+        return replace(
+            self,
             centre=self.centre + asked * mean * self.radius,
             radius=0 * self.radius,
             spread=spread.where(asked & found, self.spread),
             weights=self.weights * ~found,
             vital=0 * self.vital,
             rounds=self.rounds - 1,
+            measuring=False,
         )

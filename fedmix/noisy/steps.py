@@ -7,7 +7,6 @@ uncorrelated, and lie along whitened columns.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -19,10 +18,9 @@ from fedmix.mixture.covariance import LEAST_RATIO, MOST_RATIO
 from fedmix.mixture.e_step import Explanation, responsibilities
 from fedmix.mixture.m_step import MIN_DISPERSION
 from fedmix.mixture.parameters import Mixture
-from fedmix.noisy.clipping import LEAST_BOUND, clipped, clipped_gradients, sums_of
+from fedmix.noisy.clipping import LEAST_BOUND, clipped, clipped_gradients, summed
 from fedmix.noisy.noise import Estimate
 from fedmix.noisy.question import NoisyQuestion, Population
-from fedmix.protocol.aggregation import total
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.question import expect_modest, expect_shapes
 
@@ -67,19 +65,16 @@ class AskNoisyStep:
         )
 
     def sums(self, holding: Holding) -> tuple[Tensor, ...]:
-        blocks = holding.blocks()
-        mixture = self.mixture.to(blocks[0].x.device)
-        pieces = (piece for block in blocks for piece in block.pieces(mixture.cells(block)))
-        return total(sums_of(partial(self._summed, mixture), piece) for piece in pieces)
+        return summed(self._summed, holding, self.mixture)
 
-    def _summed(self, mixture: Mixture, block: Block) -> tuple[Tensor, ...]:
-        explained, bounds = Explanation.of(block, mixture), self.bounds.tolist()
+    def _summed(self, block: Block) -> tuple[Tensor, ...]:
+        mixture, bounds = self.mixture, self.bounds.tolist()
+        explained = Explanation.of(block, mixture)
         posterior, working = responsibilities(explained.joint)[0], explained.working
         sizes = block.sizes.double()[:, None]
         counted, pulls = posterior * sizes.rsqrt(), working.pulls
-        stretch = self.stretch.to(block.x).clamp(LEAST_BOUND, 1 / LEAST_BOUND)
         gradient = clipped_gradients(
-            replace(block, x=block.x * stretch),
+            replace(block, x=block.x * self.stretch),
             pulls * (counted * mixture.dispersions.rsqrt())[:, None],
             bounds[0],
         )
@@ -140,13 +135,15 @@ class Climber(Stacked):
     name: str
     bounds: Tensor  # (4,)
     mass: float  # of a typical client's rows
-    shared = ("name", "bounds", "mass")
+    least_bound: float = 0.0  # on the gradient, over the root of the dispersion
+    shared = ("name", "bounds", "mass", "least_bound")
 
     @staticmethod
-    def start(name: str, mixture: Mixture, population: Population) -> "Climber":
+    def start(name: str, mixture: Mixture, population: Population, least_bound: float) -> "Climber":
         rows, still = population.typical_rows, 0 * mixture.weights
         norms = [mixture.width / len(mixture), 4 * rows, 4, 4 * max(mixture.rank, 1)]
-        return Climber(mixture, still, still, name, still.new_tensor(norms).sqrt(), rows)
+        bounds = _floored(still.new_tensor(norms).sqrt(), least_bound, mixture)
+        return Climber(mixture, still, still, name, bounds, rows, least_bound)
 
     @property
     def variances(self) -> Tensor:
@@ -190,8 +187,9 @@ class Climber(Stacked):
             velocity,
             (1 - CONTRACTION * rate) ** 2 * self.errors + fresh,
             self.name,
-            self._steered(sums, population),
+            _floored(self._steered(sums, population), self.least_bound, mixture),
             float(mass.sum() / clients.sum()) / population.inverse_root,
+            self.least_bound,
         )
 
     def _rescaled(self, sums: StepSums, rate: float) -> Mixture:
@@ -221,4 +219,9 @@ class Climber(Stacked):
         doubt = sums.fills.error / clients  # a fill that noise hides is taken to be as wanted
         fills = (sums.fills.value / clients).clamp(0, 1).lerp(wanted, min(1, DOUBT * doubt))
         change = (STEERING * (fills.logit() - wanted.logit())).exp()
-        return (self.bounds * change.clamp(1 / QUICKEST, QUICKEST)).clamp(min=LEAST_BOUND)
+        return self.bounds * change.clamp(1 / QUICKEST, QUICKEST)
+
+
+def _floored(bounds: Tensor, least_bound: float, mixture: Mixture) -> Tensor:
+    gradient = bounds[:1].maximum(least_bound * (mixture.shares @ mixture.dispersions).sqrt())
+    return torch.cat([gradient, bounds[1:]]).clamp(min=LEAST_BOUND)
