@@ -1,12 +1,14 @@
 """Node config in; the list and the personal models out. docs/deployment.md lists the keys."""
 
 from collections.abc import Mapping, Sequence
+from logging import WARNING
 from pathlib import Path
 from typing import Any
 
 from flwr.app import Context
 from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import Mod
+from flwr.common import log
 
 from fedmix.apps.config import KEYS, arguments, completed
 from fedmix.apps.node_keys import READING_KEYS, refuse_misspelt
@@ -53,13 +55,20 @@ def save(context: Context, model: Model, posterior: Posterior) -> None:
 
 
 def _read(path: str, run: dict[str, Any], node: Mapping[str, Any]) -> Table:
-    config = run | dict(node)
+    """The run names the columns, but has no say in which row is the header."""
+    config, private = run | dict(node), bool("epsilon" in node or run["epsilon"])
     reading: dict[str, Any] = {key.replace("-", "_"): node.get(key) for key in READING_KEYS}
     reading["day_first"] = _truth(node, "day-first")
     lists: dict[str, Any] = {name: [names] for name, names in arguments(config, "columns").items()}
-    return TableFile(Path(path).expanduser(), **reading).parse(
-        **arguments(config, "column"), **lists
+    own_names = [str(node[key]) for key in ("client", "target") if key in node]
+    table = TableFile(Path(path).expanduser(), **reading).parse(
+        **arguments(config, "column"), **lists, own_names=own_names, private=private
     )
+    for note in table.notes:
+        log(WARNING, "fedmix: %s", note)
+    # Or a refusal for too few clients would tell whether the run's columns leave one or none.
+    require(len(table.y) or node.get("min-batches", 1) == 1, "the run's columns leave no rows")
+    return table
 
 
 def _truth(node: Mapping[str, Any], key: str) -> bool | None:

@@ -20,6 +20,7 @@ from fedmix.protocol.holding import Holding
 from fedmix.protocol.known import Known
 from fedmix.tables import Encoding, Table, Target
 from fedmix.tables.pooling import pool, pool_target
+from fedmix.tables.target import plain_label
 from fedmix.tables.text import folded, listed, quoted
 
 LABELS_PART = 0.15  # the most of the budget that they take
@@ -54,7 +55,9 @@ class AskLabels(NoisyQuestion):
             texts = (c for _, c in data.features.items() if c.dtype.kind not in "fM")
             parts.append({str(cells.name): cells for cells in texts})
         if self.classes:
-            parts.append({CLASS: pd.Series(targets_of(data)).map(dict(target_column(data).labels))})
+            column = target_column(data)  # a number's spelling is a vote, which one client may tip
+            names = {y: name if column.is_text else plain_label(name) for y, name in column.labels}
+            parts.append({CLASS: pd.Series(targets_of(data)).map(names)})
         owners = numbered_clients(data)[0].cpu().numpy()
         return [_weighed(owners, columns) for columns in parts if columns]
 

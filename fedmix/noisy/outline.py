@@ -15,9 +15,11 @@ from fedmix.noisy.question import NoisyKnown, NoisyQuestion, NoisyStage
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.known import Known
 from fedmix.tables import Table, TargetSurvey
+from fedmix.tables.cells import BOOLEANS
 from fedmix.tables.limits import Checked, Count, Text
-from fedmix.tables.spelling import Spelling
+from fedmix.tables.spelling import Facts, Spelling
 from fedmix.tables.survey import ColumnSurvey, Kind
+from fedmix.tables.target import plain_label
 from fedmix.tables.target_column import FamilyName, Measure
 from fedmix.tables.text import folded
 
@@ -39,8 +41,8 @@ class Outline(Checked):
 
 
 def kind_of(column: pd.Series) -> Kind | None:
-    """None if it is empty."""
-    if not column.count():
+    """Of a table's feature. None if it is empty, whichever rows the table kept."""
+    if Facts.of(column)[column.name].empty:
         return None
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
@@ -89,8 +91,9 @@ class AskOutline(NoisyQuestion):
 def _truths(data: Table | Rows) -> dict[str, int]:
     """Both classes of a target that is of the kind 0/1 or true/false, whichever the node holds."""
     written = {label.lower() for _, label in target_column(data).labels}
-    kinds = (("0", "1"), {"0", "1", "0.0", "1.0"}), (("False", "True"), {"false", "true"})
-    return next((dict.fromkeys(pair, 1) for pair, ways in kinds if written and written <= ways), {})
+    if not written or not set(map(plain_label, written)) <= {"0", "1"}:
+        return {}
+    return dict.fromkeys(("False", "True") if written <= set(BOOLEANS) else ("0", "1"), 1)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ class AskCensus(Question[Census]):
             survey = Survey.of(data, least, classes=classes)
             tables.append(survey if holding.sends_labels else _without_labels(survey))
         else:
-            columns = sum(chunk.double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
+            columns = sum(chunk.cpu().double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
             arrays.append([float(len(owners)), *torch.as_tensor(columns).tolist()])
         y = np.zeros(0) if classes else targets_of(data)
         totals = [len(owners), y.sum(), holding.sums_only]
@@ -104,8 +104,8 @@ def _without_labels(survey: Survey) -> Survey:
 
 
 def size_counts(owners: Tensor, holding: Holding) -> Tensor:
-    """How many clients have 0, 1, 2, … rows."""
-    sizes = holding.blurred(owners.bincount()).round().long().clamp(max=LONGEST_COUNTED)
+    """How many clients have 0, 1, 2, … rows. On the CPU, as the census's other sums are."""
+    sizes = holding.blurred(owners.cpu().bincount()).round().long().clamp(max=LONGEST_COUNTED)
     return sizes.bincount(minlength=LONGEST_COUNTED + 1).double()
 
 

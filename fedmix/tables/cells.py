@@ -26,6 +26,7 @@ BOOLEANS = ("false", "true")
 TRIED_CELLS = 200  # a failed cast of a whole column is slow, so the first cells go ahead
 
 _TEXT = pd.api.types.pandas_dtype("str")
+_ONE_SPELLING = "string", "integer", "floating", "boolean", "date", "empty"  # of equal cells
 _WHOLE_WITH_POINT = r"-?(?:0|[1-9]\d*)\.0"
 _PLAIN_ID = r"[!-~]+(?: [!-~]+)*"  # printable ASCII, without stray space
 _PLAIN_LABEL = r"[A-Za-z][!-~]*(?: [!-~]+)*"
@@ -93,7 +94,12 @@ def _chunks(text: pd.Series) -> list[pa.Array]:
 def map_distinct(column: pd.Series, convert: Callable[[Any], str]) -> pd.Series:
     """Convert each distinct cell once. Missing cells become ""."""
     codes, distinct = pd.factorize(column)
-    texts = pd.array([*map(convert, distinct.tolist()), ""], dtype="str")
+    cells = distinct.tolist()
+    if column.dtype == object and pd.api.types.infer_dtype(column) not in _ONE_SPELLING:
+        # `True` equals 1, so whichever came first would spell both.
+        present = codes >= 0
+        cells, codes = column[present].tolist(), np.where(present, present.cumsum() - 1, -1)
+    texts = pd.array([*map(convert, cells), ""], dtype="str")
     return pd.Series(texts.take(codes), index=column.index, name=column.name)
 
 

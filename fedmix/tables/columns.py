@@ -22,6 +22,7 @@ from fedmix.tables.limits import MAX_MAGNITUDE
 from fedmix.tables.numbers import is_ambiguous, parse_numbers, read_number, shown_mark, usual_mark
 from fedmix.tables.spelling import POINTS, Facts, Mark, Parsed, Spelling
 from fedmix.tables.text import folded, listed, quoted, tidy
+from fedmix.tables.units import OTHER_UNIT
 
 _FIX = "correct or empty the cell"
 _FIX_FEATURE = f"{_FIX}, or name the column in --categorical or --exclude"
@@ -114,7 +115,8 @@ class Columns:
         column = self.coded(column)
         parsed = self._numbers_or_truths(column, unit, decimal)
         if parsed.stray.any():
-            problem = f"is not a number in {quoted(unit)}" if unit else "is not a number"
+            named = "the unit of training" if unit == OTHER_UNIT else quoted(unit)
+            problem = f"is not a number in {named}" if unit else "is not a number"
             raise bad_cells(column, parsed.stray, problem, _FIX)
         return _finite(column, parsed)
 

@@ -6,9 +6,16 @@ from pathlib import Path
 
 import pandas as pd
 
+from fedmix.errors import require
 from fedmix.tables.columns import has_column
+from fedmix.tables.habits import has_header
 from fedmix.tables.reading import read_table
 from fedmix.tables.table import Table
+
+NO_HEADER = (
+    "the table shows no header with rows under it; give it one, or set `client` in the node's "
+    "config to a name in its header"
+)
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,16 @@ class TableFile:
         *,
         exposure: str | None = None,
         sample_weight: str | None = None,
+        own_names: Sequence[str] | None = None,
+        private: bool = False,
     ) -> Table:
-        """Each entry of the lists is one column's name, or several joined by commas."""
-        frame = self.read([client, target])
+        """Each entry of the lists is one column's name, or several joined by commas.
+
+        Where someone else chooses the columns, give `own_names`: those that the file's holder
+        named. Only they then help to find the header, as a cell's value would pick its own row.
+        """
+        frame = self.read([client, target] if own_names is None else own_names)
+        require(own_names is None or has_header(frame, own_names), NO_HEADER)
 
         def names(entries: Sequence[str] | None) -> list[str]:
             lists = (
@@ -54,4 +68,5 @@ class TableFile:
             day_first=self.day_first,
             exposure=exposure,
             sample_weight=sample_weight,
+            private=private,
         )

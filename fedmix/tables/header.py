@@ -6,7 +6,8 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from fedmix.errors import FedmixError
-from fedmix.tables.numbers import is_number
+from fedmix.tables.cells import MISSING_LABELS
+from fedmix.tables.numbers import is_number, read_number
 from fedmix.tables.text import folded, tidy
 
 HEAD_ROWS = 60  # the header is among these
@@ -44,10 +45,14 @@ def find_header(head: Sequence[Row], expect: Sequence[str]) -> int:
     if any(found.values()):
         return max(found, key=lambda i: (found[i], i in full))
     first, second = (full * 2)[:2]
+    if filled[first] < width:  # there may be several titles
+        second = next(i for i in full if filled[i] >= width)
     is_title = (
         filled[second] > filled[first]
         and not is_blank(head[first][0])
         and not any(map(is_number, head[second]))
+        and MISSING_LABELS.isdisjoint(filter(None, _texts(head[second])))
+        and not _recurs(head[second], head[second + 1 :])
     )
     return second if is_title else first
 
@@ -73,13 +78,21 @@ def _cells(rows: Sequence[Row], column: int) -> list[Any]:
     return [row[column] for row in rows if column < len(row) and not is_blank(row[column])]
 
 
+def _recurs(row: Row, rows: Sequence[Row]) -> bool:
+    """Whether a row shares a cell with a later one that is no copy of it, as rows of data do."""
+    pairs = (zip(row, other, strict=False) for other in rows if _texts(other) != _texts(row))
+    return any(own == cell and read_number(str(own)).text for pair in pairs for own, cell in pair)
+
+
 def _names_the_rest(upper: list[str], lower: list[str], rows: Sequence[Row]) -> bool:
     """Whether the lower row has words only, one of them over numbers that have no name yet."""
-    if any(map(is_number, lower)):
+    if any(map(is_number, lower)) or _recurs(lower, rows):
         return False
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     return any(
-        name and top in ("", pairs[i - 1][0]) and any(map(is_number, _cells(rows, i)))
+        read_number(name).text
+        and top in ("", pairs[i - 1][0])
+        and any(map(is_number, _cells(rows, i)))
         for i, (top, name) in enumerate(pairs)
         if i
     )

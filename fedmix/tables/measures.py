@@ -18,6 +18,13 @@ def weighed_rows(measures: Mapping[Measure, pd.Series], usable: np.ndarray) -> n
     return usable
 
 
+def sound_rows(measures: Mapping[Measure, pd.Series], usable: np.ndarray) -> np.ndarray:
+    """Which of the usable rows have measures that are all there, and within their range."""
+    for column in measures.values():
+        usable = usable & column.between(1 / MAX_MEASURE, MAX_MEASURE).to_numpy()
+    return usable
+
+
 def check_measures(measures: Mapping[Measure, pd.Series], usable: np.ndarray) -> None:
     for name, column in measures.items():
         _check(column, usable, "an exposure" if name == "exposure" else "a weight")

@@ -22,6 +22,7 @@ from fedmix.tables.cells import (
 )
 from fedmix.tables.spelling import Mark, Parsed, Spelling
 from fedmix.tables.text import tidy
+from fedmix.tables.units import OTHER_UNIT, is_other
 
 _SIGNS = str.maketrans("−–－＋．，’％", "---+.,'%")
 _CURRENCY = "[$€£¥₹₩₽]"
@@ -137,6 +138,8 @@ def _parse_text(text: pd.Series, decimal: Mark | None, unit: str) -> Parsed:
     cells = [read_number(cell) for cell in distinct[read].tolist()]
     mark = _column_decimal(cells, decimal)
     units = Counter(cell.unit for cell in cells if cell.values and cell.unit)
+    if unit == OTHER_UNIT:
+        unit = max(filter(is_other, units), key=units.__getitem__, default=unit)
     # A unit on a few cells only is a remark, or means another scale than the bare numbers have.
     if not unit and 2 * units.total() > sum(bool(c.values) and not _is_zero(c) for c in cells):
         unit = units.most_common(1)[0][0]

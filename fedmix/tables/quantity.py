@@ -11,6 +11,7 @@ from fedmix.tables.limits import Checked, Mean, Spread, Text
 from fedmix.tables.scale import Scale
 from fedmix.tables.spelling import POINTS, Mark, Parsed, Spelling
 from fedmix.tables.text import quoted
+from fedmix.tables.units import OTHER_UNIT
 
 _EXAMPLE = {True: "12", False: "0.12"}
 
@@ -33,7 +34,7 @@ class Quantity(Checked):
     @property
     def names(self) -> list[str]:
         unit = "days" if self.kind == "date" else self.spelling.unit
-        return [f"{self.name} ({unit})" if unit else self.name]
+        return [f"{self.name} ({unit})" if unit not in ("", OTHER_UNIT) else self.name]
 
     @property
     def means(self) -> list[float]:

@@ -22,7 +22,7 @@ def role_column(
 ) -> tuple[pd.Series, str | None]:
     """The values that have a role, and the header of the frame's column that holds them, if any."""
     if isinstance(given, tuple) or not is_list_like(given):
-        column = columns.get(given, f"check {_flag(role)}")
+        column = columns.get(_header(columns, given, _flag(role)), "")
         return column, str(column.name)
     column = as_column(given)
     if len(column) != len(frame):
@@ -55,7 +55,16 @@ def distinct_roles(headers: Iterable[tuple[str, str | None]]) -> set[str]:
 
 def headers_of(columns: Columns, names: Iterable[Any], option: str) -> list[str]:
     wanted = [names] if isinstance(names, str) else names
-    return list(dict.fromkeys(columns.header(name, f"check {option}") for name in wanted))
+    return list(dict.fromkeys(_header(columns, name, option) for name in wanted))
+
+
+def _header(columns: Columns, name: object, option: str) -> str:
+    """A name that is no column's may be a cell's value, so the cause does not repeat it."""
+    try:
+        return columns.header(name, f"check {option}")
+    except FedmixError as error:
+        cause = f"the table lacks a column that {option} names"
+        raise FedmixError(str(error), cause=cause) from None
 
 
 def feature_names(

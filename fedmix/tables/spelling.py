@@ -42,6 +42,7 @@ class Fact(NamedTuple):
     spelling: Spelling = Spelling()  # of the cells that are numbers already
     codes: Mapping[str, float] | None = None  # the number behind each value label
     unsaved: int | None = None  # the first row whose formula was saved without its value
+    empty: bool = False  # it has no value, even in the rows that a table left out
 
 
 class Facts:
@@ -51,7 +52,7 @@ class Facts:
         self._facts = {folded(name): fact for name, fact in by_name.items()}
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> Self:
+    def of(cls, frame: pd.DataFrame | pd.Series) -> Self:
         return frame.attrs.get("facts") or cls({})
 
     def attach(self, frame: pd.DataFrame) -> None:

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fedmix.errors import FedmixError
+from fedmix.errors import FedmixError, require
 from fedmix.tables.cells import MISSING_LABELS, coded_labels, ids_as_text, labels
 from fedmix.tables.columns import Columns, assumed_mark
 from fedmix.tables.habits import check_ids, row_counters
 from fedmix.tables.limits import MAX_TEXT
-from fedmix.tables.measures import weighed_rows
+from fedmix.tables.measures import sound_rows, weighed_rows
 from fedmix.tables.roles import distinct_roles, feature_names, headers_of, role_column
 from fedmix.tables.spelling import Fact, Facts, Spelling
 from fedmix.tables.target_column import Measure, TargetColumn, read_targets
 from fedmix.tables.text import counted, tally
 from fedmix.tables.threads import each
+from fedmix.tables.units import other_units, with_listed_unit
 
 FILLED = "missing values filled with the pooled mean or frequencies"
 _MISSING_WORDS = "words such as NA and None read as missing (--categorical keeps them)"
@@ -46,11 +47,12 @@ class Table:
     target_column: TargetColumn | None = None
     exposures: np.ndarray | None = None
     sample_weights: np.ndarray | None = None
+    empty: tuple[str, ...] = ()  # the features without a value, even in rows that were left out
 
     def __post_init__(self) -> None:
         # The encoding may want percentages on the scale of other nodes.
         percentages = {name: Fact(s) for name, s in self.spellings.items() if s.whole}
-        Facts(percentages).attach(self.features)
+        Facts(percentages | dict.fromkeys(self.empty, Fact(empty=True))).attach(self.features)
 
     @classmethod
     def from_frame(
@@ -65,11 +67,13 @@ class Table:
         day_first: bool | None = None,
         exposure: Any = None,
         sample_weight: Any = None,
+        private: bool = False,
     ) -> Self:
         """Parse a frame from `read_table`, or a typed one.
 
         `client`, `target`, `exposure` and `sample_weight` are each a column's name, or one value
-        per row in the frame's order.
+        per row in the frame's order. These choose the rows, and might choose one client's. So how
+        a column is written is judged from all its cells, and with `private`, so is every refusal.
         """
         columns = Columns(frame)
         ids, client_header = role_column(frame, columns, client, "client")
@@ -89,19 +93,23 @@ class Table:
             lambda: read_targets(columns, targets, target_header in exact, "notes" in frame.attrs),
         ]
         clients, read = each(operator.call, jobs, len(frame))
-        y, target_spelling = read.y, read.spelling
+        y = read.y
         check_ids(clients, ids.name)
         parsed_measures = {measure: columns.numbers(c) for measure, (c, _) in beside.items()}
         measures = {
             measure: pd.Series(parsed_measures[measure].values, frame.index, name=column.name)
             for measure, (column, _) in beside.items()
         }
-        kept, left_out = _usable_rows(clients, y, measures)
+        kept, left_out = _usable_rows(clients, y, measures, private)
         chosen = [columns.get(name, "check --features") for name in names]
 
         def parse(column: pd.Series) -> _Feature:
-            column = column if kept.all() else column[kept]
-            return _feature(columns, column, column.name in exact, day_first)
+            try:
+                return _feature(columns, column, column.name in exact, day_first).take(kept)
+            except FedmixError:
+                if private or kept.all():
+                    raise
+                return _feature(columns, column[kept], column.name in exact, day_first)
 
         found = dict(zip(names, each(parse, chosen, len(frame)), strict=True))
         parsed = {name: feature.values for name, feature in found.items()}
@@ -109,11 +117,12 @@ class Table:
         spellings |= {name: parsed_measures[m].spelling for m, name in sources.items() if name}
 
         notes = [*frame.attrs.get("notes", ()), *skipped, *left_out]
-        notes += tally(_MISSING_WORDS, {name: f.missing_words for name, f in found.items()})
+        notes += tally(_MISSING_WORDS, {n: int(f.missing_words.sum()) for n, f in found.items()})
         notes += tally(FILLED, {name: int(pd.isna(f.values).sum()) for name, f in found.items()})
         notes += row_counters(parsed)
-        marked = [*spellings.items(), (targets.name, target_spelling)]
-        notes += [assumed_mark(name, s.decimal) for name, s in marked if s.assumed]
+        written = spellings | {str(targets.name): read.spelling}
+        notes += [assumed_mark(name, s.decimal) for name, s in written.items() if s.assumed]
+        notes += other_units(written)
         values = {measure: column.to_numpy()[kept] for measure, column in measures.items()}
         return cls(
             features=pd.DataFrame(parsed, index=pd.RangeIndex(kept.sum()), copy=False),
@@ -122,11 +131,12 @@ class Table:
             client=str(ids.name),
             target=str(targets.name),
             notes=tuple(notes),
-            spellings=spellings,
-            target_spelling=target_spelling,
-            target_column=read.column(kept, sources),
+            spellings={name: with_listed_unit(s) for name, s in spellings.items()},
+            target_spelling=with_listed_unit(read.spelling),
+            target_column=read.column(clients, kept | private, sources),
             exposures=values.get("exposure"),
             sample_weights=values.get("sample_weight"),
+            empty=tuple(name for name, feature in found.items() if feature.empty),
         )
 
     def take(self, rows: np.ndarray) -> Self:
@@ -152,6 +162,7 @@ class Table:
             "target_spelling": self.target_spelling.model_dump(),
             "target_column": self.target_column and self.target_column.model_dump(),
             "arrays": list(self._arrays),
+            "empty": self.empty,
         }
         columns = [*self._arrays.values(), *(column for _, column in self.features.items())]
         arrays = {str(position): pa.array(column) for position, column in enumerate(columns)}
@@ -181,6 +192,7 @@ class Table:
                 spellings={name: Spelling(**s) for name, s in header["spellings"].items()},
                 target_spelling=Spelling(**header["target_spelling"]),
                 target_column=header["target_column"] and TargetColumn(**header["target_column"]),
+                empty=tuple(header["empty"]),
                 **arrays,
             )
         except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
@@ -189,22 +201,32 @@ class Table:
 
 class _Feature(NamedTuple):
     values: Any  # an array of one of the kinds that a Table holds
-    spelling: Spelling | None = None
-    missing_words: int = 0
+    spelling: Spelling | None
+    missing_words: np.ndarray  # which cells of text are words such as NA
+    empty: bool
+
+    def take(self, kept: np.ndarray) -> "_Feature":
+        if kept.all():
+            return self
+        return self._replace(values=self.values[kept], missing_words=self.missing_words[kept])
 
 
 def _feature(columns: Columns, column: pd.Series, exact: bool, day_first: bool | None) -> _Feature:
+    values: Any
+    spelling, missing_words = None, np.zeros(len(column), dtype=bool)
     if exact or isinstance(column.dtype, pd.CategoricalDtype):
-        return _Feature(labels(column).replace("", np.nan).astype("category").array)
-    if inferred := columns.infer(column, day_first):
-        return _Feature(inferred.values, inferred.spelling)
-    codes, words = coded_labels(column)
-    missing_words = int(words.isin(MISSING_LABELS - {""}).to_numpy()[codes].sum())
-    return _Feature(words.mask(words.isin(MISSING_LABELS)).array.take(codes), None, missing_words)
+        values = labels(column).replace("", np.nan).astype("category").array
+    elif inferred := columns.infer(column, day_first):
+        values, _, spelling = inferred
+    else:
+        codes, words = coded_labels(column)
+        values = words.mask(words.isin(MISSING_LABELS)).array.take(codes)
+        missing_words = words.isin(MISSING_LABELS - {""}).to_numpy()[codes]
+    return _Feature(values, spelling, missing_words, bool(pd.isna(values).all()))
 
 
 def _usable_rows(
-    clients: np.ndarray, y: np.ndarray, measures: Mapping[Measure, pd.Series]
+    clients: np.ndarray, y: np.ndarray, measures: Mapping[Measure, pd.Series], private: bool
 ) -> tuple[np.ndarray, list[str]]:
     """Which rows have a client, a target and some weight, and notes on the others."""
     no_client = clients == ""
@@ -212,12 +234,13 @@ def _usable_rows(
     kept = ~(no_client | no_target)
     if not len(kept):
         raise FedmixError("the table has no rows; give one with rows under its header")
-    if not kept.any():
-        raise FedmixError("no row has both a client and a target; check --client and --target")
-    weighed = weighed_rows(measures, kept)
-    if not weighed.any():
-        raise FedmixError("every row has a weight of zero; check --sample-weight")
-    lacks = {"no client": no_client, "no target": no_target, "a weight of zero": kept & ~weighed}
+    if private:  # a refusal would tell what one column holds in the rows that another one fills
+        weighed, why = sound_rows(measures, kept), "no positive weight or exposure"
+    else:
+        require(kept.any(), "no row has both a client and a target; check --client and --target")
+        weighed, why = weighed_rows(measures, kept), "a weight of zero"
+        require(weighed.any(), "every row has a weight of zero; check --sample-weight")
+    lacks = {"no client": no_client, "no target": no_target, why: kept & ~weighed}
     return weighed, [
         f"{counted(int(rows.sum()), 'row')} left out for having {lack}"
         for lack, rows in lacks.items()

@@ -116,6 +116,11 @@ class Target(Checked):
         return self
 
 
+def plain_label(label: str) -> str:
+    """A number in one spelling, however it was written. Any other label stays."""
+    return label if isinstance(key := _key(label), str) else str(key)
+
+
 def _key(label: str, exact: bool = False) -> int | float | str:
     """What the spellings of one class share: `1`, `1.0` and `TRUE`, or `Yes` and `yes`."""
     if label.lower() in BOOLEANS:

@@ -46,7 +46,13 @@ class TargetColumn(Checked):
     left_out: int = 0  # rows whose label no node listed
 
     @classmethod
-    def of(cls, column: pd.Series, y: np.ndarray, words: Words | None = None) -> Self:
+    def of(
+        cls,
+        column: pd.Series,
+        y: np.ndarray,
+        words: Words | None = None,
+        clients: np.ndarray | None = None,
+    ) -> Self:
         """`y` has the column's numbers, or a code for each of its `words`."""
         errors: dict[FamilyName, FedmixError] = {}
         if words:
@@ -61,8 +67,11 @@ class TargetColumn(Checked):
             beyond = np.arange(len(y)) == firsts[MAX_CLASSES]
             errors["classes"] = bad_cells(column, beyond, problem, "merge some, or fit numbers")
             firsts = firsts[:0]
+        labels = dict(zip(y[firsts].tolist(), written(column.iloc[firsts]), strict=True))
+        if labels and not words and column.dtype.kind == "O":
+            labels |= _usual_spellings(written(column), y, clients, len(labels))
         return cls(
-            labels=tuple(zip(y[firsts].tolist(), written(column.iloc[firsts]), strict=True)),
+            labels=tuple(labels.items()),
             has_words=words is not None and words.stray is None,
             refusals={name: Refusal(str(error), error.cause) for name, error in errors.items()},
         )
@@ -81,11 +90,21 @@ class TargetCells(NamedTuple):
     words: Words | None
     is_text: bool
 
-    def column(self, kept: np.ndarray, sources: Mapping[Measure, str]) -> TargetColumn:
-        cells = self.cells if kept.all() else self.cells[kept]
-        exact = isinstance(cells.dtype, pd.CategoricalDtype)
+    def column(
+        self, clients: np.ndarray, checked: np.ndarray, sources: Mapping[Measure, str]
+    ) -> TargetColumn:
+        """The labels are those of all rows. Only the `checked` ones must suit the family."""
+
+        def of(rows: np.ndarray) -> TargetColumn:
+            if rows.all():
+                return TargetColumn.of(self.cells, self.y, self.words, clients)
+            return TargetColumn.of(self.cells[rows], self.y[rows], self.words, clients[rows])
+
+        whole = of(present := ~np.isnan(self.y))
+        part = whole if checked[present].all() else of(checked & present)
+        exact = isinstance(self.cells.dtype, pd.CategoricalDtype)
         update = {"is_text": self.is_text, "exact": exact, "sources": sources}
-        return TargetColumn.of(cells, self.y[kept], self.words).model_copy(update=update)
+        return part.model_copy(update=update | {"labels": whole.labels or part.labels})
 
 
 def read_targets(
@@ -97,7 +116,7 @@ def read_targets(
     kind = pd.api.types.infer_dtype(cells.cat.categories if is_category else cells)
     is_text = categorical or (kind == "string" and not from_file)
     if categorical:
-        cells = cells.astype("category")
+        cells = (as_text(cells) if kind.startswith("mixed") else cells).astype("category")
     try:
         y, _, spelling = columns.numbers(cells)
         return TargetCells(cells, y, spelling, None, is_text)
@@ -134,6 +153,17 @@ def not_counts(y: np.ndarray) -> np.ndarray:
 def not_a_count(column: pd.Series, bad: np.ndarray) -> FedmixError:
     problem = "is not a count, which is whole, not negative and at most 10^15"
     return bad_cells(column, bad, problem, "correct it, or give a rate as a count and an exposure")
+
+
+def _usual_spellings(
+    labels: pd.Series, y: np.ndarray, clients: np.ndarray | None, values: int
+) -> dict[float, str]:
+    """Each number as most clients write it, such as `1` or `True`, and at a tie most briefly."""
+    if labels.nunique() == values:
+        return {}
+    owners = np.arange(len(y)) if clients is None else clients
+    holders = pd.Series(owners).groupby([y, labels.to_numpy()]).nunique()
+    return dict(sorted(holders.index, key=lambda pair: (holders[pair], -len(pair[1]), pair[1])))
 
 
 def _first_of_each(y: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 import charset_normalizer
 import pyarrow as pa
@@ -42,7 +43,16 @@ def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         return data, []
     guess = _code_page(data)
     note = f"the file is not UTF-8 and was read as {guess}; give --encoding if letters look wrong"
+    if guess == "cp1252":  # which, unlike other code pages, hardly ever passes for UTF-8
+        lines = data.splitlines(keepends=True)
+        with suppress(UnicodeError):  # its line is named below
+            return b"".join(map(_western_as_utf8, lines)), [note]
     return _decode_as(data, guess), [note]
+
+
+def _western_as_utf8(line: bytes) -> bytes:
+    """Line by line, since a row from another program must not garble those in UTF-8."""
+    return line if line.isascii() or _is_utf8(line) else line.decode("cp1252").encode()
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -81,12 +91,12 @@ def _code_page(data: bytes) -> str:
     """The encoding of a file that is not valid UTF-8."""
     cells = (cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
     sample = b"\n".join(dict.fromkeys(cells))[:_SAMPLED_BYTES].splitlines()
-    if 2 * sum("\ufffd" not in cell.decode(errors="replace") for cell in sample) >= len(sample):
+    invalid = [cell for cell in sample if "\ufffd" in cell.decode(errors="replace")]
+    if 2 * len(invalid) <= len(sample):
         return "utf-8"  # with stray bytes, whose line is then reported
-    words = b"\n".join(sample)
-    if _is_western(words.decode("cp1252", errors="replace")):
+    if _is_western(b"\n".join(invalid).decode("cp1252", errors="replace")):
         return "cp1252"
-    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    best = charset_normalizer.from_bytes(b"\n".join(sample), cp_isolation=_CODE_PAGES).best()
     if best is not None and best.coherence >= 0.5:
         return best.encoding
     raise FedmixError(
