@@ -35,12 +35,24 @@ def headline(model: Description) -> str:
         text += f" No group fits {strangers:.1%} of the clients."
     if model.curves:
         text += " All share a curve."
-    if spent := model.privacy:
-        budget = f"epsilon {_rounded_up(spent['epsilon'])} and delta {spent['delta']:g}"
-        text += f"\nIt is differentially private for each client, and spent {budget}."
+    if model.privacy:
+        text += f"\n{_privacy(model.privacy)}"
     if labels := model.target.labels:
         text += f"\nThe target has {len(labels)} classes: {listed(map(quoted, labels))}."
     return text
+
+
+def _privacy(privacy: dict[str, float]) -> str:
+    spent = f"spent epsilon {_rounded_up(privacy['epsilon'])} and delta {privacy['delta']:g}"
+    private = f"It is differentially private for each client, and {spent}."
+    if (asked := privacy.get("epsilon_asked")) is None:
+        return f"{private}\nWhat is proved is the epsilon asked, which its file does not hold."
+    if privacy["epsilon"] > asked:
+        return (
+            f"In the whole Flower run, its node {spent}.\n"
+            f"That is more than the epsilon asked for this fit, {_rounded_up(asked)}."
+        )
+    return f"{private}\nWhat is proved is the epsilon asked, {_rounded_up(asked)}."
 
 
 def _rounded_up(epsilon: float) -> str:

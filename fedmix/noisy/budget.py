@@ -6,6 +6,7 @@ Su 2022), even if each cost is chosen after the last reply (Smith and Thakurta 2
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -22,16 +23,16 @@ class Budget:
     @property
     def capacity(self) -> float:
         """The most that all releases may cost together."""
-        return _capacity(self.epsilon, GAUSSIAN_PART * self.delta)
+        return (1 - ROUNDING) / gaussian_sigma(self.epsilon, GAUSSIAN_PART * self.delta) ** 2
 
     def spent(self, cost: float) -> dict[str, float]:
-        """The guarantee of releases that cost so much in all."""
-        from dp_accounting import get_epsilon_gaussian  # slow to import, and few fits need it
+        """What releases of so much cost in all have spent, beside the ε that is proved.
 
-        if not cost:
-            return {"epsilon": 0.0, "delta": 0.0}
-        epsilon = get_epsilon_gaussian(cost**-0.5, GAUSSIAN_PART * self.delta)
-        return {"epsilon": float(epsilon), "delta": self.delta}
+        Each cost was chosen after the last reply, so only the limit on their sum gives a proof.
+        """
+        epsilon = gaussian_epsilon(cost**-0.5, GAUSSIAN_PART * self.delta) if cost else 0.0
+        delta = self.delta if cost else 0.0
+        return {"epsilon": epsilon, "delta": delta, "epsilon_asked": self.epsilon}
 
     def label_margin(self, cost: float) -> float:
         """The standard deviations that keep in the labels which one more client would add.
@@ -46,7 +47,34 @@ class Budget:
 
 
 @cache
-def _capacity(epsilon: float, delta: float) -> float:
-    from dp_accounting import get_sigma_gaussian
+def gaussian_sigma(epsilon: float, delta: float) -> float:
+    """The least noise that makes a sum of sensitivity 1 (ε, δ)-private."""
+    return _least(lambda sigma: _gaussian_delta(epsilon, sigma) > delta)
 
-    return (1 - ROUNDING) / float(get_sigma_gaussian(epsilon, delta)) ** 2
+
+def gaussian_epsilon(sigma: float, delta: float) -> float:
+    """The least ε at which so much noise makes that sum (ε, δ)-private."""
+    if _gaussian_delta(0, sigma) <= delta:
+        return 0.0
+    return _least(lambda epsilon: _gaussian_delta(epsilon, sigma) > delta)
+
+
+def _gaussian_delta(epsilon: float, sigma: float) -> float:
+    """Φ(−a) − e^ε Φ(−b), for a and b = εσ ∓ 1 / 2σ (Balle and Wang 2018, theorem 8).
+
+    As e^ε φ(b) = φ(a), the second term over the first is a ratio of scaled tails, free of e^ε.
+    """
+    from scipy.special import erfcx  # slow to import, and few fits need it
+
+    a, b = ((epsilon * sigma + side / sigma) / math.sqrt(2) for side in (-0.5, 0.5))
+    return math.erfc(a) / 2 * (1 - float(erfcx(b) / erfcx(a)))
+
+
+def _least(too_small: Callable[[float], bool]) -> float:
+    """The least positive float that is not too small, by bisection."""
+    low, high = 0.0, 1.0
+    while too_small(high):
+        low, high = high, 2 * high
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (middle, high) if too_small(middle) else (low, middle)
+    return high

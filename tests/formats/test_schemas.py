@@ -87,6 +87,7 @@ def test_the_model_of_format_2_opens_whole(tmp_path):
 def test_a_model_of_format_2_keeps_what_it_spent():
     model = fedmix.load(SAMPLES / "format-2" / "private.fedmix")
     assert model.privacy == {"epsilon": pytest.approx(1000, rel=0.01), "delta": 1e-6}
+    assert "the epsilon asked, which its file does not hold" in str(model)
 
 
 def test_a_model_of_format_2_keeps_its_curves_gates_and_standard_errors():

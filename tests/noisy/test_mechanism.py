@@ -7,11 +7,12 @@ import struct
 
 import pytest
 import torch
+from dp_accounting import get_epsilon_gaussian, get_sigma_gaussian
 from scipy.stats import kstest, norm
 
 import fedmix
 from fedmix.noisy import clipping
-from fedmix.noisy.budget import MOST_LABELS, Budget
+from fedmix.noisy.budget import MOST_LABELS, Budget, gaussian_epsilon, gaussian_sigma
 from fedmix.noisy.noise import GRID_BITS, Noise, standard_normal
 from tests.noisy.panels import QUICK, panel
 from tests.support import batches_of, ragged_block, randn
@@ -29,6 +30,16 @@ def test_the_gaussians_and_the_labels_together_use_up_delta(epsilon, delta):
     slips = sum(norm.sf(budget.label_margin(budget.capacity / 4)) for _ in range(4))
     assert 0.999 * delta < gaussian + math.exp(epsilon) * MOST_LABELS * slips <= delta
     assert 0.9999 * epsilon < budget.spent(budget.capacity)["epsilon"] <= epsilon
+
+
+@pytest.mark.parametrize("epsilon", [1e-4, 0.01, 1, 8, 1000, 1e6])
+@pytest.mark.parametrize("delta", [1e-30, 9e-16, 1e-6, 0.01, 0.89])
+def test_the_gaussian_mechanism_is_that_of_googles_accountant(epsilon, delta):
+    sigma = get_sigma_gaussian(epsilon, delta)
+    assert gaussian_sigma(epsilon, delta) == pytest.approx(sigma, rel=1e-8)
+    for other in 0.1 * sigma, 1.5 * sigma, 1000 * sigma:
+        expected = get_epsilon_gaussian(other, delta)
+        assert gaussian_epsilon(other, delta) == pytest.approx(expected, rel=1e-7, abs=1e-11)
 
 
 def test_the_noise_is_normal_and_divides_the_cost():
