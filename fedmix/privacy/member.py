@@ -56,12 +56,15 @@ class Member:
             "the keys of a masked sum repeat, or lack the node's own",
         )
         # Any two majorities overlap, so both of a node's secrets take a node that gives both.
+        # Its peers' mask keys may do instead of its own: docs/privacy.md has the bound for that.
         require(nodes // 2 < threshold <= nodes, "a masked sum's threshold must be a majority")
         require(
             threshold >= self.fewest_nodes,
             f"it joins only sums of {self.fewest_nodes} nodes or more",
         )
-        self.channels = agreed_keys(self.channel_secret, order.channel_keys)
+        # Shares open only under the same terms, or no one threshold would hold for all the nodes.
+        terms = hashlib.sha256(repr((threshold, order.channel_keys, order.mask_keys)).encode())
+        self.channels = agreed_keys(self.channel_secret, order.channel_keys, terms.digest())
         self.threshold, self.mask_keys, place = (
             threshold,
             order.mask_keys,

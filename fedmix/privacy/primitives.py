@@ -26,14 +26,15 @@ def public_key(secret: bytes) -> bytes:
     return X25519PrivateKey.from_private_bytes(secret).public_key().public_bytes_raw()
 
 
-def agreed_keys(secret: bytes, publics: Iterable[bytes]) -> list[bytes]:
-    """With the owner of each public key, who gets the same: X25519, and then HKDF."""
+def agreed_keys(secret: bytes, publics: Iterable[bytes], terms: bytes = b"") -> list[bytes]:
+    """With the owner of each public key, who gets the same for the same terms: X25519 and HKDF."""
     own = X25519PrivateKey.from_private_bytes(secret)
     try:
         points = [own.exchange(X25519PublicKey.from_public_bytes(public)) for public in publics]
     except ValueError:
         raise FedmixError("a public key is not valid") from None
-    return [HKDF(SHA256(), KEY_BYTES, None, b"fedmix sum").derive(point) for point in points]
+    info = b"fedmix sum" + terms
+    return [HKDF(SHA256(), KEY_BYTES, None, info).derive(point) for point in points]
 
 
 def seal(key: bytes, text: bytes, sender: int, receiver: int) -> bytes:
