@@ -23,15 +23,20 @@ def flower_home() -> Path:
     return Path(os.environ.get("FLWR_HOME") or "~/.flwr").expanduser()
 
 
-class TableCache:
-    """One file for each node and run, which only its owner can read."""
+def digest(text: str) -> str:
+    """To name a file."""
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
-    def __init__(self, context: Context) -> None:
+
+class TableCache:
+    """One file for each node, with its latest fit's table, which only its owner can read."""
+
+    def __init__(self, context: Context, fit: str = "") -> None:
         # A node that is restarted with another config must not answer from the old one's table.
         run = repr((context.run_id, sorted(context.node_config.items())))
         self._node = f"{context.node_id}-"
-        name = self._node + hashlib.sha256(run.encode()).hexdigest()[:16]
-        self._path = flower_home() / "fedmix-cache" / f"{name}.arrow"
+        self._run = self._node + digest(run)
+        self._path = flower_home() / "fedmix-cache" / f"{self._run}-{digest(fit)}.arrow"
 
     def read(self) -> Table | None:
         with suppress(OSError, FedmixError):
@@ -40,7 +45,7 @@ class TableCache:
         return None
 
     def write(self, table: Table) -> None:
-        """Also removes what killed runs have left. Without a cache, a node is only slower."""
+        """Also removes what earlier fits have left. Without a cache, a node is only slower."""
         folder, draft = self._path.parent, self._path.with_suffix(".tmp")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -57,6 +62,7 @@ class TableCache:
             self.clear()
 
     def clear(self) -> None:
-        for path in self._path, self._path.with_suffix(".tmp"):
-            with suppress(OSError):
-                path.unlink()
+        """Of any fit in this run."""
+        with suppress(OSError):
+            for path in self._path.parent.glob(f"{self._run}-*"):
+                path.unlink(missing_ok=True)

@@ -1,12 +1,13 @@
-"""The ClientApp: loads a node's data once, answers questions, and keeps its errors to itself."""
+"""The ClientApp: loads a node's data once a fit, answers, and keeps its errors to itself."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from logging import ERROR, WARNING
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.clientapp.typing import Mod
+from flwr.clientapp.typing import ClientAppCallable, Mod
 from flwr.common import log
 
 from fedmix.data.given import hold
@@ -52,6 +53,7 @@ def make_client_app(
     Args:
         load: returns the node's `(x, y, clients)`, in any form that `fedmix.fit` takes. Or it
             returns a dict of those arguments by name, with `exposure` or `sample_weight` too.
+            It is called anew for each fit.
         on_model: called on the node at the end, with the model and its own clients' posterior.
         min_batches: above 1, the node answers only with sums over at least so many clients.
             The node config's `min-batches` can raise it.
@@ -74,20 +76,20 @@ def serve(
     another could pass the true ids off as labels that many clients hold.
     """
     false_privacy.refuse_mods(mods)
-    nodes: dict[tuple[int, int, type], Any] = {}  # under Ray, one process serves many nodes
+    nodes: dict[tuple[int, int, str, type], Any] = {}  # under Ray, one process serves many nodes
 
-    def node_of(context: Context, request: AnyRequest, remote: bool) -> Any:
+    def node_of(context: Context, request: AnyRequest, fit: str, remote: bool) -> Any:
         kind = NoisyNode if isinstance(request, NoisyRequest) else Node
-        key = context.run_id, context.node_id, kind
+        key = context.run_id, context.node_id, fit, kind
         if key not in nodes:
-            for stale in [other for other in nodes if other[0] != context.run_id]:
+            for stale in [old for old in nodes if old[0] != key[0] or old[1] == key[1]]:
                 del nodes[stale]
             least = whole("min-batches", context.node_config.get("min-batches", 1), 1)
             least = max(least, min_batches)
             sends_labels = least == 1 or names_clients(context)
             if not sends_labels and isinstance(request.question, AskCensus | AskLabels):
                 log(WARNING, NO_LABELS)
-            data = (_load_cached if remote else _load)(load, context)
+            data = _load_cached(load, context, fit) if remote else _load(load, context)
             nodes[key] = kind(data, least, sends_labels)
         return nodes[key]
 
@@ -111,7 +113,7 @@ def serve(
             nonlocal doing
             require(ledger.own_budget(context) is None, ledger.REQUIRED)
             doing = "loading its data"
-            node = node_of(context, request, remote)
+            node = node_of(context, request, records.fit_of(message.content), remote)
             doing = "answering"
             answer = node.answer(request, masked=masked)
             if on_model is not None and isinstance(final := request.question, AskSelection):
@@ -125,15 +127,16 @@ def serve(
             if ledger.own_budget(context) is not None:
                 require(names_clients(context), NO_CLIENT)
                 request.blank()  # a question that fails without clients must not pass with some
-            noise = ledger.paid_noise(request, context, sharers, remote)
+            account = ledger.Ledger(context, message.metadata.run_id)
+            noise = account.paid_noise(request, sharers)
             doing = "answering"
             with ledger.discreet():
-                node = node_of(context, request, remote)
+                node = node_of(context, request, records.fit_of(message.content), remote)
                 answer = node.answer(request, noise)
             if isinstance(final := request.question, AskMetrics):
                 try:
                     if on_model is not None:
-                        spent = request.budget.spent(request.spent)
+                        spent = account.privacy(request)
                         on_model(context, *_results(node, request, final.fitted, privacy=spent))
                     for note in node.notes(request.target):
                         warn(note)
@@ -162,7 +165,7 @@ def serve(
         forget_sums(context)
         return Message(RecordDict(), reply_to=message)
 
-    app = ClientApp(mods=list(mods))
+    app = ClientApp(mods=[partial(_past_refusals, mod) for mod in mods])
     app.query()(leave)
     app.train()(reply)
     app.evaluate()(reply)
@@ -175,6 +178,24 @@ def refusal(doing: str, error: Exception) -> Error:
     log(WARNING, "fedmix failed while %s: %s", doing, error, exc_info=not known)
     cause = error.cause if isinstance(error, FedmixError) else type(error).__name__
     return Error(records.REFUSED, f"while {doing}: {cause}")
+
+
+def _past_refusals(
+    mod: Mod, message: Message, context: Context, call_next: ClientAppCallable
+) -> Message:
+    """Flower's own mods read a reply's content, and so fail on a refusal, which has none."""
+    replies: list[Message] = []
+
+    def noted(message: Message, context: Context) -> Message:
+        replies.append(call_next(message, context))
+        return replies[-1]
+
+    try:
+        return mod(message, context, noted)
+    except ValueError:
+        if replies and replies[-1].has_error():
+            return replies[-1]
+        raise
 
 
 def _results(
@@ -193,8 +214,8 @@ def _load(load: Callable[[Context], Any], context: Context) -> Table | Rows:
     return hold(*loaded) if isinstance(loaded, tuple | list) else hold(loaded)
 
 
-def _load_cached(load: Callable[[Context], Any], context: Context) -> Table | Rows:
-    cache = TableCache(context)
+def _load_cached(load: Callable[[Context], Any], context: Context, fit: str) -> Table | Rows:
+    cache = TableCache(context, fit)
     if (table := cache.read()) is not None:
         return table
     data = _load(load, context)

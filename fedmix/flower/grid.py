@@ -13,6 +13,10 @@ from fedmix.flower import records
 FIRST_NODE = 2  # Flower keeps 1 for the SuperLink
 
 
+class InProcessContext(Context):
+    """Of a node that cannot restart, so that its state lasts as long as its run."""
+
+
 class InProcessGrid(Grid):
     """Runs `app` on one node for each of the `node_configs`."""
 
@@ -20,7 +24,7 @@ class InProcessGrid(Grid):
         self._app = app
         self._run = Run.create_empty(secrets.randbits(63))
         self._contexts = {
-            node: Context(self._run.run_id, node, dict(config), RecordDict(), {})
+            node: InProcessContext(self._run.run_id, node, dict(config), RecordDict(), {})
             for node, config in enumerate(node_configs, FIRST_NODE)
         }
         self._replies: dict[str, Message] = {}

@@ -41,6 +41,7 @@ class Inquiry:
     stage: str
     request: AnyRequest
     largest: float  # no sound answer holds a larger number
+    fit: str  # nodes load their data once for each
     attempts: int = 0
     answers: dict[int, tuple[bytes, Any]] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)  # of the last attempt
@@ -128,7 +129,7 @@ class Inquiry:
 
     @cached_property
     def packed(self) -> RecordDict:
-        return records.pack(self.request, type(self.request))
+        return records.with_fit(records.pack(self.request, type(self.request)), self.fit)
 
     @cached_property
     def blank(self) -> Any:

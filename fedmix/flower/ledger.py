@@ -1,16 +1,19 @@
-"""A node's own privacy budget, which it enforces over a run whatever the server asks."""
+"""A node's own count of the privacy that a run spends, and its own budget for that run."""
 
-import hashlib
 import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from flwr.app import ConfigRecord, Context
 
 from fedmix.errors import FedmixError, require
-from fedmix.flower.cache import flower_home
+from fedmix.flower.cache import digest, flower_home
+from fedmix.flower.grid import InProcessContext
+from fedmix.flower.masked_reply import fewest_nodes
+from fedmix.flower.records import NO_RUN
 from fedmix.noisy.budget import Budget
 from fedmix.noisy.node import NoisyRequest
 from fedmix.noisy.noise import Noise
@@ -30,35 +33,69 @@ def own_budget(context: Context) -> Budget | None:
     return Budget(*check_budget(config["epsilon"], config.get("delta", DELTA)))
 
 
-def paid_noise(request: NoisyRequest, context: Context, sharers: int, remote: bool) -> Noise:
-    """The noise for a request, once its cost is written down. Every asking is paid for."""
-    if (own := own_budget(context)) is None:
-        return Noise(request.cost, (request.budget,), sharers)
-    limit, named = (1 + TOLERANCE) * own.capacity, f"epsilon={own.epsilon:g}, delta={own.delta:g}"
-    require(request.budget.capacity <= limit, f"the run's budget is above the node's own, {named}")
-    spent = (_spend_on_disk if remote else _spend_in_state)(request.cost, context)
-    require(spent <= limit, f"the run has used up the node's own budget, {named}")
-    # Leaving some of the noise to other nodes is trust that only the node's config can give.
-    trusting = "secure-min-nodes" in context.node_config
-    return Noise(request.cost, (request.budget, own), sharers if trusting else 1)
+class Ledger:
+    """What a node has answered in a Flower run, over all its fits.
 
+    No message decides where that is kept. A budget must outlast a restart, so it is kept on disk
+    if the node can restart. Any other count is kept in the node's state.
+    """
 
-def _spend_in_state(cost: float, context: Context) -> float:
-    kept: Any = context.state.config_records.get(KEPT, {"cost": 0.0})
-    context.state[KEPT] = ConfigRecord({"cost": (spent := float(kept["cost"]) + cost)})
-    return spent
+    def __init__(self, context: Context, run: int) -> None:
+        """`run` is the message's. Flower hands it the context of the latest run of its series."""
+        self._context, self._own = context, own_budget(context)
+        self._runs = {context.run_id, run}
+        self._on_disk = self._own is not None and not isinstance(context, InProcessContext)
 
+    def paid_noise(self, request: NoisyRequest, sharers: int) -> Noise:
+        """The noise for a request, once its cost is written down. Every asking is paid for."""
+        if (own := self._own) is None:
+            self._write(request.cost)
+            return Noise(request.cost, (request.budget,), sharers)
+        limit = (1 + TOLERANCE) * own.capacity
+        named = f"epsilon={own.epsilon:g}, delta={own.delta:g}"
+        above = f"the run's budget is above the node's own, {named}"
+        used_up = f"the run has used up the node's own budget, {named}"
+        require(request.budget.capacity <= limit, above)
+        require(self._spent + request.cost <= limit, used_up)
+        self._write(request.cost)
+        require(self._spent <= limit, used_up)  # in case two replies are under way
+        # Leaving some of the noise to other nodes is trust that only the node's config can give.
+        trusted = fewest_nodes(self._context) or 1
+        return Noise(request.cost, (request.budget, own), min(sharers, trusted))
 
-def _spend_on_disk(cost: float, context: Context) -> float:
-    """A restarted node loses its state, and may get a new id. Its run and its config stay."""
-    run = repr((context.run_id, sorted(context.node_config.items())))
-    path = flower_home() / "fedmix-spent" / hashlib.sha256(run.encode()).hexdigest()[:32]
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with path.open("a") as ledger:  # written before it is read, in case two replies are under way
-        ledger.write(f"{cost!r}\n")
-        ledger.flush()
-        os.fsync(ledger.fileno())
-    return math.fsum(map(float, path.read_text().split()))
+    def privacy(self, request: NoisyRequest) -> dict[str, float]:
+        """The server's count can only raise it, as when a fit began in an earlier run."""
+        spent = self._spent
+        agreed = spent <= (1 + TOLERANCE) * request.spent
+        return (self._own or request.budget).spent(request.spent if agreed else spent)
+
+    @property
+    def _spent(self) -> float:
+        return max(map(self._read, self._runs))
+
+    def _read(self, run: int) -> float:
+        if not self._on_disk:
+            kept: Any = self._context.state.config_records.get(KEPT, {})
+            return float(kept.get(str(run), 0))
+        path = self._path(run)
+        return math.fsum(map(float, path.read_text().split())) if path.exists() else 0.0
+
+    def _write(self, cost: float) -> None:
+        for run in self._runs - {NO_RUN} | {self._context.run_id}:
+            if not self._on_disk:
+                kept = self._context.state.config_records.get(KEPT, ConfigRecord())
+                self._context.state[KEPT] = ConfigRecord({**kept, str(run): self._read(run) + cost})
+                continue
+            self._path(run).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with self._path(run).open("a") as file:
+                file.write(f"{cost!r}\n")
+                file.flush()
+                os.fsync(file.fileno())
+
+    def _path(self, run: int) -> Path:
+        """A restarted node may get a new id. Its run and its config stay."""
+        config = sorted(self._context.node_config.items())
+        return flower_home() / KEPT / digest(repr((run, config)))
 
 
 @contextmanager

@@ -25,6 +25,12 @@ def refuse_if_required(context: Context) -> None:
     require(not secure and "secure-min-nodes" not in config, REQUIRED)
 
 
+def fewest_nodes(context: Context) -> int | None:
+    """In a sum that the node joins, if its config says."""
+    fewest = context.node_config.get("secure-min-nodes")
+    return None if fewest is None else whole("secure-min-nodes", fewest, FEWEST_NODES)
+
+
 def masked_reply(content: RecordDict, context: Context, answer: Callable[[int], Any]) -> RecordDict:
     """A message holds one round of a sum, and may hold an earlier round of the next sum.
 
@@ -49,8 +55,7 @@ def masked_reply(content: RecordDict, context: Context, answer: Callable[[int], 
         replies.append(member(share.sum_id).share(share))
     if advertise := rounds.find(content, Advertise):
         if KEPT + advertise.sum_id not in context.state:
-            fewest = context.node_config.get("secure-min-nodes", FEWEST_NODES)
-            members[advertise.sum_id] = Member(whole("secure-min-nodes", fewest, FEWEST_NODES))
+            members[advertise.sum_id] = Member(fewest_nodes(context) or FEWEST_NODES)
         replies.append((members.get(advertise.sum_id) or member(advertise.sum_id)).keys())
         forget_sums(context)
     for sum_id, one in members.items():

@@ -18,8 +18,9 @@ from fedmix.flower import codec
 
 T = TypeVar("T")
 
-HEADER, PROTOCOL = "fedmix", 2
+HEADER, PROTOCOL = "fedmix", 3
 MAX_BYTES = 2**30
+NO_RUN = 0  # the run id of a message that is made outside a Flower run
 REFUSED = 100  # the code of an error reply whose reason fedmix wrote, and is safe to show
 DTYPES = ("float32", "float64", "int64")
 
@@ -52,6 +53,16 @@ def unpack(content: RecordDict, kind: type[T], largest: float = math.inf) -> T:
             require(math.isfinite(peak), "it holds NaN or infinity")
             require(peak <= largest, "it holds numbers of absurd size")
     return codec.decode(str(header.get("value")), tensors, kind)
+
+
+def with_fit(content: RecordDict, fit: str) -> RecordDict:
+    """Names the fit that asks, since one Flower run may hold several."""
+    content.config_records[HEADER]["fit"] = fit
+    return content
+
+
+def fit_of(content: RecordDict) -> str:
+    return str(content.config_records[HEADER].get("fit"))
 
 
 def check_protocol(header: ConfigRecord | None) -> ConfigRecord:
@@ -87,5 +98,5 @@ def message(content: RecordDict, node: int, kind: str, group: str, ttl: float) -
     try:
         return Message(content, node, kind, ttl=ttl, group_id=group)
     except RuntimeError:  # outside a Flower run there is no identity to sign it with
-        metadata = Metadata(0, uuid4().hex, 1, node, "", group, time(), ttl, kind)
+        metadata = Metadata(NO_RUN, uuid4().hex, 1, node, "", group, time(), ttl, kind)
         return Message(content=content, metadata=metadata)  # type: ignore[call-overload]

@@ -17,7 +17,9 @@ HEADER = "fedmix-masked"
 
 def pack(*messages: object, request: RecordDict | None = None, form: str = "") -> RecordDict:
     """A request that travels with these may be answered under masks alone, in this form."""
-    header = ConfigRecord({"protocol": records.PROTOCOL, "form": form})
+    header = ConfigRecord({"protocol": records.PROTOCOL})
+    if form:  # Flower cannot count the bytes of an empty text
+        header["form"] = form
     own = {type(one).__name__: ConfigRecord(vars(one)) for one in messages}
     return RecordDict({**(request or {}), HEADER: header, **own})
 

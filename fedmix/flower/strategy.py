@@ -7,6 +7,7 @@ from logging import INFO, WARNING
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
+from uuid import uuid4
 
 import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
@@ -119,7 +120,7 @@ class FedMix(Strategy):
             self._run = checkpoint_file.read(self._path, settings)
         self._resuming = self._run.state.known.rows > 0  # so the columns must be checked first
         self._own_notes = [ALREADY_FINISHED] if self._run.state.finished else []
-        self._timeout = 600.0
+        self._timeout, self._fit = 600.0, uuid4().hex
         self._inquiry: Inquiry | None = None
         self._last: Inquiry | None = None  # that is over
         self._set_aside: set[int] = set()  # a resumed run surveys the nodes, and finds them anew
@@ -150,6 +151,7 @@ class FedMix(Strategy):
                 number += 1
                 self._exchange(grid, number, result)
         except FedmixError:
+            self._fit = uuid4().hex  # the nodes' data may be mended before it starts again
             transport.dismiss(grid, ())
             raise
         if self._finished and number and self._last:
@@ -281,9 +283,10 @@ class FedMix(Strategy):
         )
         largest = math.inf if request.question.for_all else request.largest
         if not known.settings.secure:
-            return Inquiry(name, request, largest)
+            return Inquiry(name, request, largest, self._fit)
         cohort = self._last.following if isinstance(self._last, MaskedInquiry) else Cohort()
-        inquiry = MaskedInquiry(name, request, largest, form=first_form(request), cohort=cohort)
+        form = first_form(request)
+        inquiry = MaskedInquiry(name, request, largest, self._fit, form=form, cohort=cohort)
         return inquiry.begin(self._needed(everyone=True))
 
     def _hear(self, replies: list[Message]) -> MetricRecord | None:

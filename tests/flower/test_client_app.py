@@ -1,5 +1,6 @@
 import pytest
 import torch
+from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 
 import fedmix
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
@@ -54,6 +55,16 @@ def test_the_node_config_turns_on_sums_only():
     strategy.start(InProcessGrid(app, [{"min-batches": 20}]))
     assert [exchange["stage"] for exchange in strategy.model.trace].count("discover") == 1
     assert len(strategy.model.shares) == 2 and not strategy.report["incidents"]
+
+
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize("mods", [[message_size_mod], [message_size_mod, arrays_size_mod]])
+def test_answers_and_refusals_pass_flowers_own_mods(mods, secure):
+    app = make_client_app(lambda _: (TABLE, "sales", "shop"), mods=mods)
+    strategy = FedMix(secure=secure)
+    strategy.start(InProcessGrid(app, [{}, {}, {"min-batches": 1000}]), num_rounds=8)
+    assert strategy.report["trace"][-1]["nodes"] >= 2
+    assert "min-batches" in strategy.report["incidents"][0]["cause"]
 
 
 def test_the_survey_withholds_free_text_and_a_guarded_nodes_rare_values():

@@ -159,6 +159,7 @@ def test_a_resumed_run_refuses_other_columns(tmp_path):
         ({}, True, 10 / 8),
         ({"epsilon": 4}, True, 10),
         ({"epsilon": 4, "secure-min-nodes": 9}, True, 10 / 9),
+        ({"epsilon": 4, "secure-min-nodes": 3}, True, 10 / 3),
     ],
 )
 def test_masked_nodes_share_the_noise_unless_their_own_budget_forbids(

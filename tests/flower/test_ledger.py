@@ -1,0 +1,92 @@
+"""A node's own count of the privacy that it has spent."""
+
+from dataclasses import replace
+
+import pytest
+from dp_accounting import get_epsilon_gaussian
+from flwr.app import Context, Message, Metadata, RecordDict
+
+import fedmix
+from fedmix import FedmixError
+from fedmix.flower import FedMix, InProcessGrid, make_client_app, records
+from fedmix.noisy.budget import Budget
+from fedmix.noisy.counting import AskCounts
+from fedmix.noisy.node import NoisyRequest
+from fedmix.tables import Target
+from tests.noisy.conftest import repeatable_noise  # noqa: F401
+from tests.noisy.panels import QUICK, nodes, panel, requests_in, run
+
+ROWS, BUDGET = panel(clients=600, rows=3).drop(columns="region"), Budget(2, 1e-6)
+SIMPLE = {"epsilon": 2, "groups": 1, "deviation": False, **QUICK}
+APP = make_client_app(lambda _: (ROWS, "y", "client"))
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLWR_HOME", str(tmp_path))
+
+
+def answered(sent_in, context_of, part=0.4):
+    """Of three questions, by a deployed node that restarts after each."""
+    request = NoisyRequest(AskCounts(), BUDGET, part * BUDGET.capacity, 0, 0, Target(), None, None)
+    metadata = Metadata(sent_in, "id", 1, 2, "", "", 0.0, 1e12, "train")
+    message = Message(content=records.pack(request, NoisyRequest), metadata=metadata)
+    contexts = (Context(context_of, node, {"epsilon": 2}, RecordDict(), {}) for node in (2, 3, 4))
+    return sum(not APP(message, context).has_error() for context in contexts)
+
+
+def test_a_later_run_of_a_series_gives_an_earlier_one_no_second_budget():
+    assert [answered(5, 5), answered(5, 6), answered(6, 6)] == [2, 0, 2]
+    assert [answered(7, 8), answered(7, 9), answered(7, 7)] == [2, 0, 0]
+
+
+def test_the_run_that_a_message_names_renews_nothing():
+    assert [answered(sent_in, 5) for sent_in in (0, 5, 6, 0)] == [2, 0, 0, 0]
+
+
+def test_a_refused_question_costs_nothing():
+    assert [answered(5, 5, part=2), answered(5, 5)] == [0, 2]
+
+
+def test_a_second_fit_does_not_renew_the_budget(tmp_path):
+    grid = nodes(ROWS, [{"epsilon": 2}] * 2)
+    assert run(grid, **SIMPLE).report["finished"]
+    with pytest.raises(FedmixError, match="used up the node's own budget"):
+        run(grid, **SIMPLE)
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize("config", [{}, {"epsilon": 2}], ids=str)
+def test_a_nodes_model_holds_its_own_count(config):
+    class Understating(InProcessGrid):
+        def push_messages(self, messages):
+            for message in messages:
+                request = replace(records.unpack(message.content, NoisyRequest), spent=1e-9)
+                if config:
+                    request = replace(request, budget=Budget(0.1, 1e-6))
+                message.content = records.pack(request, NoisyRequest)
+            return super().push_messages(messages)
+
+    kept, heard = [], []
+    grid = nodes(ROWS, [config], heard, Understating, on_model=lambda *got: kept.append(got[1]))
+    run(grid, **SIMPLE)
+    spent = get_epsilon_gaussian(sum(one.cost for one in requests_in(heard)) ** -0.5, 0.9e-6)
+    assert kept[0].privacy == pytest.approx({"epsilon": spent, "delta": 1e-6, "epsilon_asked": 2})
+
+
+def test_a_nodes_count_covers_its_run_and_what_a_resumed_fit_spent_before(tmp_path):
+    kept, saved = [], {"checkpoint": tmp_path / "saved", **SIMPLE}
+    FedMix(**saved).start(nodes(ROWS), num_rounds=15)
+    grid = nodes(ROWS, on_model=lambda *got: kept.append(got[1]))
+    assert run(grid, **saved).model.privacy == kept[0].privacy
+    assert run(grid, **SIMPLE).model.privacy["epsilon"] <= 2 < kept[1].privacy["epsilon"]
+    assert "more than the epsilon asked for this fit, 2." in str(kept[1])
+
+
+def test_the_epsilon_asked_is_kept_and_stated_beside_the_one_spent(tmp_path):
+    strategy = run(nodes(ROWS), **SIMPLE)
+    strategy.model.save(tmp_path / "model")
+    model = fedmix.load(tmp_path / "model")
+    assert model.privacy == strategy.report["privacy"]
+    assert model.privacy["epsilon"] < model.privacy["epsilon_asked"] == 2
+    assert "What is proved is the epsilon asked, 2." in str(model)
