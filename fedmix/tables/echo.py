@@ -7,8 +7,9 @@ import pandas as pd
 from fedmix.tables.cells import MISSING_LABELS, map_distinct
 from fedmix.tables.columns import Columns
 from fedmix.tables.numbers import parse_numbers, with_decimal_point
-from fedmix.tables.spelling import Mark
+from fedmix.tables.spelling import Facts, Mark
 from fedmix.tables.text import folded
+from fedmix.tables.value_labels import is_categorical, labelled
 
 # A number that loses nothing as a float: it has no leading zeros, and at most 15 whole digits.
 _PLAIN_NUMBER = r"-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][-+]\d\d?)?"
@@ -21,12 +22,18 @@ def echoed(
     """The frame with one decimal mark, the point. With `typed`, plain numbers cease to be text.
 
     `marks` has the mark that read each of the model's numbers. The `labels` stay as they are.
+    Categories that a file keeps as codes get their value labels, if these tell them apart.
     """
-    kept = set(map(folded, labels))
+    kept, facts = set(map(folded, labels)), Facts.of(frame)
     known = {folded(name): mark for name, mark in marks.items()}
     usual = Columns(frame).shown_mark or ("," if "," in known.values() else ".")
     result = frame.copy(deep=False)
     for position, (name, column) in enumerate(frame.items()):
+        names = facts[name].labels
+        are_distinct = len(set(names.values())) == len(names)
+        if folded(name) not in known and are_distinct and is_categorical(column, names):
+            result.isetitem(position, labelled(column, names).replace("", None).array)
+            continue
         if folded(name) in kept or column.dtype.kind != "O":
             continue
         if known.get(folded(name), usual) == ",":

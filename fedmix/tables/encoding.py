@@ -14,7 +14,7 @@ from fedmix.tables.columns import Columns
 from fedmix.tables.limits import MAX_COLUMNS, Checked, Text
 from fedmix.tables.pooling import commonest, pool, pool_target
 from fedmix.tables.quantity import Quantity, Reading
-from fedmix.tables.spelling import Mark
+from fedmix.tables.spelling import Facts, Mark
 from fedmix.tables.stored import (
     feature_from_stored,
     feature_to_stored,
@@ -26,6 +26,7 @@ from fedmix.tables.table import FILLED
 from fedmix.tables.target_column import Measure
 from fedmix.tables.text import counted, folded, listed, plain_text, quoted, tally
 from fedmix.tables.threads import each
+from fedmix.tables.value_labels import as_categories, as_dates, as_numbers
 
 _MAX_NOTES = 100
 _CACHED_ROWS = 4096
@@ -139,17 +140,21 @@ class Encoding(Checked):
 
     def read(self, frame: pd.DataFrame, *, day_first: bool | None = None) -> Encoded:
         """Read each column as in training. Only `day_first` overrides the order of dates."""
-        columns = Columns(frame)
+        columns, facts = Columns(frame), Facts.of(frame)
         blocks, missing, unseen, marks, notes = [np.empty((len(frame), 0))], {}, {}, {}, []
         cells = {
             n: columns.get(n, "the model needs it, so add it, even empty") for n in self.columns
         }
 
         def read(feature: Feature) -> Indicators | Reading:
-            column = cells[feature.name]
+            column, names = cells[feature.name], facts[feature.name].labels
             if isinstance(feature, Categories):
-                return feature.encode(column)
-            return feature.read(columns, column, day_first)
+                return feature.encode(as_categories(column, names, feature.labels))
+            if feature.kind == "date":
+                return feature.read(columns, as_dates(column, names), day_first)
+            column, on_labels = as_numbers(column, names, feature.scale)
+            reading = feature.read(columns, column)
+            return reading._replace(notes=on_labels + reading.notes)
 
         for feature, found in zip(
             self.features, each(read, self.features, len(frame)), strict=True

@@ -1,7 +1,7 @@
 """How a column was written, apart from its values."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ class Fact(NamedTuple):
 
     spelling: Spelling = Spelling()  # of the cells that are numbers already
     codes: Mapping[str, float] | None = None  # the number behind each value label
+    labels: Mapping[Any, str] = {}  # Stata's or SPSS's value labels, by code
     unsaved: int | None = None  # the first row whose formula was saved without its value
     empty: bool = False  # it has no value, even in the rows that a table left out
 

@@ -22,6 +22,7 @@ from fedmix.tables.target_column import Measure, TargetColumn, read_targets
 from fedmix.tables.text import counted, tally
 from fedmix.tables.threads import each
 from fedmix.tables.units import other_units, with_listed_unit
+from fedmix.tables.value_labels import is_categorical, labelled, notes_on
 
 FILLED = "missing values filled with the pooled mean or frequencies"
 _MISSING_WORDS = "words such as NA and None read as missing (--categorical keeps them)"
@@ -75,7 +76,7 @@ class Table:
         per row in the frame's order. These choose the rows, and might choose one client's. So how
         a column is written is judged from all its cells, and with `private`, so is every refusal.
         """
-        columns = Columns(frame)
+        columns, facts = Columns(frame), Facts.of(frame)
         ids, client_header = role_column(frame, columns, client, "client")
         targets, target_header = role_column(frame, columns, target, "target")
         given: dict[Measure, Any] = {"exposure": exposure, "sample_weight": sample_weight}
@@ -104,12 +105,15 @@ class Table:
         chosen = [columns.get(name, "check --features") for name in names]
 
         def parse(column: pd.Series) -> _Feature:
+            value_labels = facts[column.name].labels
+            if categorical := column.name in exact or is_categorical(column, value_labels):
+                column = labelled(column, value_labels)
             try:
-                return _feature(columns, column, column.name in exact, day_first).take(kept)
+                return _feature(columns, column, categorical, day_first).take(kept)
             except FedmixError:
                 if private or kept.all():
                     raise
-                return _feature(columns, column[kept], column.name in exact, day_first)
+                return _feature(columns, column[kept], categorical, day_first)
 
         found = dict(zip(names, each(parse, chosen, len(frame)), strict=True))
         parsed = {name: feature.values for name, feature in found.items()}
@@ -120,6 +124,7 @@ class Table:
         notes += tally(_MISSING_WORDS, {n: int(f.missing_words.sum()) for n, f in found.items()})
         notes += tally(FILLED, {name: int(pd.isna(f.values).sum()) for name, f in found.items()})
         notes += row_counters(parsed)
+        notes += notes_on(((column, facts[column.name].labels) for column in chosen), spellings)
         written = spellings | {str(targets.name): read.spelling}
         notes += [assumed_mark(name, s.decimal) for name, s in written.items() if s.assumed]
         notes += other_units(written)

@@ -2,8 +2,7 @@
 
 import io
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,7 +10,7 @@ from fedmix.errors import require
 from fedmix.tables.readers.libraries import optional, reading
 from fedmix.tables.readers.packed import Limit
 from fedmix.tables.spelling import Fact, Facts
-from fedmix.tables.text import listed, quoted
+from fedmix.tables.text import tidy
 
 
 class Format(NamedTuple):
@@ -43,19 +42,11 @@ def read_statistical(data: bytes, kind: Format, encoding: str | None, limit: Lim
         _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
         limit.check_cells((about.number_rows or 0) * about.number_columns)
         frame, about = read(io.BytesIO(data), encoding=encoding, dates_as_pandas_datetime=True)
-    facts = {}
-    for name, labels in about.variable_value_labels.items():
-        if codes := _codes(frame[name], labels):
-            frame[name], facts[name] = frame[name].map(labels), Fact(codes=codes)
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
-    note = f"columns whose value labels are their categories: {listed(map(quoted, facts))}"
-    frame.attrs["notes"] = (note,) if facts else ()
+    frame.attrs["notes"] = ()
+    facts = {
+        name: Fact(labels={code: label for code, label in labels.items() if tidy(label)})
+        for name, labels in about.variable_value_labels.items()
+    }
     Facts(facts).attach(frame)
     return frame
-
-
-def _codes(column: pd.Series, labels: Mapping[Any, str]) -> dict[str, float] | None:
-    """The number behind each label, if every value has a label of its own."""
-    values = column.dropna().unique().tolist()
-    codes = {labels[v]: v for v in values if v in labels and not isinstance(v, str)}
-    return codes if len(codes) == len(values) else None
