@@ -1,6 +1,5 @@
-"""Checkpoints that release a80621a wrote resume, to a model as good as that release's."""
+"""Checkpoints that a release wrote resume, to a model as good as that release's."""
 
-import json
 import shutil
 import warnings
 
@@ -9,31 +8,42 @@ import pytest
 import fedmix
 from fedmix.flower import FedMix
 from tests.release import frozen
-from tests.release.frozen import CHECKPOINTS
 
-INDEX = json.loads((CHECKPOINTS / "index.json").read_text())
-RUN_OF = {name: run for run in INDEX.values() for name in run["checkpoints"]}
+CHECKPOINTS = {
+    f"{folder.parent.name}-{name}": (folder, name, run)
+    for folder, _, run in frozen.index("checkpoints")
+    for name in run["checkpoints"]
+}
 AS_GOOD = 1.03  # times the error of the release's uninterrupted fit
+AS_GOOD_UNDER_NOISE = 1.15  # privacy noise takes no seed
 
 
-@pytest.mark.parametrize("name", RUN_OF)
-def test_a_released_checkpoint_resumes(tmp_path, name):
-    run, path = RUN_OF[name], shutil.copy(CHECKPOINTS / f"{name}.fedmix", tmp_path)
-    released, options = run["report"], frozen.settings(run["options"])
-    trace = released["trace"][: run["checkpoints"][name]]
+@pytest.mark.parametrize(("folder", "name", "run"), CHECKPOINTS.values(), ids=CHECKPOINTS)
+def test_a_released_checkpoint_resumes(tmp_path, folder, name, run):
+    path = shutil.copy(folder / f"{name}.fedmix", tmp_path)
+    released, options = run["report"], frozen.settings(folder.parent, run["options"])
+    trace, private = released["trace"][: run["checkpoints"][name]], "epsilon" in options
     strategy = FedMix(checkpoint=path, **options)
     assert strategy.report["trace"] == trace
     assert strategy.report["incidents"] == released["incidents"] != []
     assert strategy.report["finished"] == name.endswith("finished")
+    spent = pytest.approx(run["spent"][name], rel=1e-3) if private else None
+    assert strategy.report["privacy"] == spent
 
-    parts = frozen.read_parts(CHECKPOINTS / f"{run['data']}.csv.gz")
+    parts = frozen.read_parts(folder / f"{run['data']}.csv.gz")
     with warnings.catch_warnings(action="error", category=fedmix.FedmixWarning):
         strategy.start(frozen.federation(parts, run["form"]))
     noted = any("held a finished fit" in note for note in strategy.report["notes"])
     assert noted == name.endswith("finished")
-    assert frozen.error(strategy.model, parts, run["form"]) <= AS_GOOD * run["error"]
+    allowed = (AS_GOOD_UNDER_NOISE if private else AS_GOOD) * run["error"]
+    assert frozen.error(strategy.model, parts, run["form"]) <= allowed
     for report in strategy.report, FedMix(checkpoint=path, **options).report:
         assert report["finished"] and report["converged"]
         assert report["trace"][: len(trace)] == trace
         assert report["incidents"] == released["incidents"]
-        assert report["metrics"]["rows"] == len(parts["training"])
+        rows = len(parts["training"])
+        assert report["metrics"]["rows"] == (pytest.approx(rows, rel=0.2) if private else rows)
+        assert report["privacy"] == strategy.model.privacy
+    if private:
+        before, after = run["spent"][name]["epsilon"], strategy.model.privacy["epsilon"]
+        assert 0.999 * before <= after <= options["epsilon"]
