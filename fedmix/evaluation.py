@@ -2,18 +2,20 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from fedmix.baselines.generalised import Sample
 from fedmix.baselines.scoring import SCORINGS, Predictor
 from fedmix.data.attributes import named_attributes
+from fedmix.data.block import trials_in
 from fedmix.data.frames import Column, Features, as_pandas
 from fedmix.data.given import as_arguments, hold
 from fedmix.data.rows import Rows, client_keys, numbered_clients
-from fedmix.data.targets import recoded
+from fedmix.data.targets import recoded, target_column
 from fedmix.display.verdict import GAINS, evaluation_text
 from fedmix.errors import FedmixError, FedmixWarning, require, warn
 from fedmix.fitting import fit
@@ -74,13 +76,13 @@ def evaluate(
     x = as_pandas(x)
     options |= {"attributes": named_attributes(x, options.get("attributes")), "seed": seed}
     data = hold(x, y, clients, exposure=exposure, sample_weight=sample_weight)
-    folds, ranks, reserved = _split(data, whole("seed", seed, 0))
-    counts = [count for count in REVEALED if count < 2 * reserved.max()]
-    scored = (ranks >= reserved) & (reserved > 0)
+    split = Split.of(data, _trials(data, options.get("family")), whole("seed", seed, 0))
+    counts = [count for count in REVEALED if count < 2 * split.reserved.max()]
+    scored, scored_rows = split.scored, 0
 
     scores: dict[int, list[pd.DataFrame]] = {count: [] for count in counts}
     for fold in range(FOLDS):
-        held_out = folds == fold
+        held_out = split.folds == fold
         training = as_arguments(data.take(np.flatnonzero(~held_out)))
         model = fit(*training, curves=curves or False, **options)
         ours = {"fedmix": _predictor(model)}
@@ -91,10 +93,12 @@ def evaluate(
             else:
                 curves = False
         target = contents_of(model).target
-        scoring, tested = SCORINGS[target.family], _sample(model, data, held_out & scored)
-        rivals = scoring.rivals(_sample(model, data, ~held_out), len(target.labels))
+        scoring = SCORINGS[target.family]
+        tested, known = _sample(model, data, held_out * scored / split.trials)
+        scored_rows += int(scored[known].sum())
+        rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels))
         for count in counts:
-            history = _sample(model, data, held_out & (ranks < np.minimum(reserved, count)))
+            history, _ = _sample(model, data, held_out * split.revealed(count) / split.trials)
             by_model = {
                 (name, kind): values
                 for name, predict in (ours | rivals).items()
@@ -103,13 +107,13 @@ def evaluate(
             index = pd.MultiIndex.from_arrays([tested.clients, tested.weights])
             scores[count].append(pd.DataFrame(by_model, index))
     tables = {count: pd.concat(scores[count], join="inner") for count in counts}
-    if unseen := int(scored.sum()) - len(tables[0]):
+    if unseen := int(scored.sum()) - scored_rows:
         warn(f"rows not scored, as their class is in no client that was trained on: {unseen:,}")
     return Evaluation(
         family=target.family,
         loss=scoring.loss,
         clients=len(tables[0].index.unique(0)),
-        scored_rows=len(tables[0]),
+        scored_rows=scored_rows,
         results=[_result(count, tables[count], scoring.loss) for count in counts],
     )
 
@@ -125,24 +129,57 @@ def _with_curves(training: tuple[Any, Any, Any], options: dict[str, Any]) -> Mod
     return None
 
 
-def _split(data: Table | Rows, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each row: its fold, its place among its client's rows, and how many those may reveal."""
-    numbers, labels = numbered_clients(data)
-    owners = numbers.cpu().numpy()
-    sizes = np.bincount(owners)
-    require(
-        np.count_nonzero(sizes >= 2) >= 2 * FOLDS,
-        f"too few clients: evaluating needs {2 * FOLDS} with two rows or more",
-    )
-    folds = (client_keys(labels, seed).argsort().argsort().numpy() % FOLDS)[owners]
-    draws = pd.Series(np.random.default_rng(seed).random(len(owners)))
-    ranks = draws.groupby(owners).rank().to_numpy() - 1
-    return folds, ranks, (sizes // 2).clip(max=REVEALED[-1])[owners]
+def _trials(data: Table | Rows, family: str | None) -> np.ndarray:
+    """(n,) how many rows each stands for. A number's weight is a precision, and adds none."""
+    numeric = family == "gaussian" if family else not target_column(data).has_words
+    if numeric or data.sample_weights is None:
+        return np.ones(len(data.y), dtype=int)
+    return trials_in(torch.as_tensor(data.sample_weights)).numpy()
 
 
-def _sample(model: Model, data: Table | Rows, chosen: np.ndarray) -> Sample:
-    """The chosen rows, so that every rival sees the columns and the classes that fedmix does."""
-    contents, part = contents_of(model), data.take(np.flatnonzero(chosen))
+class Split(NamedTuple):
+    """Which fold holds each row's client out, and which of its trials the client then reveals."""
+
+    folds: np.ndarray  # (n,)
+    trials: np.ndarray  # (n,)
+    reserved: np.ndarray  # (n,) how many trials the row's client may reveal
+    places: np.ndarray  # (n, ·) of the row's first trials, among those of its client
+
+    @staticmethod
+    def of(data: Table | Rows, trials: np.ndarray, seed: int) -> "Split":
+        numbers, labels = numbered_clients(data)
+        owners = numbers.numpy()
+        sizes = np.bincount(owners, trials).astype(int)
+        require(
+            np.count_nonzero(sizes >= 2) >= 2 * FOLDS,
+            f"too few clients: evaluating needs {2 * FOLDS} with two rows or more",
+        )
+        folds = (client_keys(labels, seed).argsort().argsort().numpy() % FOLDS)[owners]
+        # Each trial has an exponential clock, and trials are revealed in the order that they ring.
+        left = trials[:, None] - np.arange(min(trials.max(), REVEALED[-1]))
+        waits = -np.log1p(-np.random.default_rng(seed).random(left.shape)) / left.clip(min=1)
+        times = pd.Series(np.where(left > 0, waits.cumsum(1), np.nan).ravel())
+        places = times.groupby(owners.repeat(left.shape[1])).rank().to_numpy() - 1
+        reserved = (sizes // 2).clip(max=REVEALED[-1])[owners]
+        return Split(folds, trials, reserved, places.reshape(left.shape))
+
+    def revealed(self, most: int) -> np.ndarray:
+        """(n,) each row's trials in a history of at most so many."""
+        return (self.places < np.minimum(self.reserved, most)[:, None]).sum(1)
+
+    @property
+    def scored(self) -> np.ndarray:
+        """(n,) those in no history."""
+        return (self.trials - self.revealed(REVEALED[-1])) * (self.reserved > 0)
+
+
+def _sample(model: Model, data: Table | Rows, parts: np.ndarray) -> tuple[Sample, np.ndarray]:
+    """These parts of the rows' weights, and the positions of the rows that give any.
+
+    Every rival sees the columns and the classes that fedmix does.
+    """
+    chosen = np.flatnonzero(parts)
+    contents, part = contents_of(model), data.take(chosen)
     if isinstance(part, Table):
         assert contents.encoding is not None
         part = Rows.encode(part, contents.encoding)
@@ -151,8 +188,8 @@ def _sample(model: Model, data: Table | Rows, chosen: np.ndarray) -> Sample:
         np.ones(len(rows.y)) if values is None else values.cpu().double().numpy()
         for values in (rows.x, rows.y, rows.sample_weights, rows.exposures)
     )
-    sample = Sample(x, y, rows.clients[rows.owners.cpu().numpy()], weights, exposures)
-    return Sample(*(values[~np.isnan(y)] for values in sample))
+    sample = Sample(x, y, rows.clients[rows.owners.numpy()], weights * parts[chosen], exposures)
+    return Sample(*(values[~np.isnan(y)] for values in sample)), chosen[~np.isnan(y)]
 
 
 def _predictor(model: Model) -> Predictor:

@@ -160,7 +160,8 @@ class Poisson:
         seen, expected = (np.bincount(owners, rows.weights * v) for v in (rows.y, means))
         own = means * (seen / expected)[owners]
         squares = (rows.weights * (rows.y - own) ** 2)[own > 0] / own[own > 0]
-        return max(1.0, squares.sum() / max(1, len(squares) - np.count_nonzero(seen)))
+        counted = rows.weights[own > 0].sum()
+        return max(1.0, squares.sum() / max(1, counted - np.count_nonzero(seen)))
 
     def _means(self, rows: Sample) -> np.ndarray:
         rates = (self.design(rows.x) @ self.weights).exp().numpy()

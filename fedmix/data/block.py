@@ -9,6 +9,7 @@ from torch import Tensor
 
 KEY_RANGE = 2**62
 PIECE_CELLS = 2**20  # numbers in one piece of work, which then stays near the cache
+MOST_TRIALS = 2**24  # in one row, so that a count of trials cannot overflow
 
 
 def scramble(keys: Tensor, salt: int | Tensor) -> Tensor:
@@ -19,6 +20,11 @@ def scramble(keys: Tensor, salt: int | Tensor) -> Tensor:
         bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
     return torch.from_numpy(((bits ^ (bits >> 31)) >> 2).astype(np.int64)).to(keys.device)
+
+
+def trials_in(weights: Tensor) -> Tensor:
+    """How many like rows each weighted one stands for. They share its weight equally."""
+    return weights.round().clamp(1, MOST_TRIALS).long()
 
 
 def gram(stacked: Tensor) -> Tensor:
@@ -60,6 +66,16 @@ class Block:
     def present(self) -> Tensor:
         """(B, n) false on the padding."""
         return self.ranks < self.sizes[:, None]
+
+    @property
+    def trials(self) -> Tensor:
+        """(B, n) how many like rows each stands for; 0 on the padding."""
+        return self.present * (1 if self.weights is None else trials_in(self.weights))
+
+    @property
+    def lengths(self) -> Tensor:
+        """(B,) how many rows each batch stands for."""
+        return self.sizes if self.weights is None else self.trials.sum(1)
 
     def masked(self, values: Tensor) -> Tensor:
         """(B, n, ·) values, with zeros on the padding."""
@@ -134,6 +150,34 @@ class Block:
         draws = scramble(scramble(self.keys, salt)[:, None], self.ranks)
         order = draws.masked_fill(~self.present, KEY_RANGE).argsort(dim=1, stable=True)
         return self.pick_rows(self._sorted_rows().gather(1, order), self.sizes)
+
+    def drawn(self, most: int) -> Tensor:
+        """(B, ·) the row of each of a shuffled batch's first trials, in a random order.
+
+        Rows without weights are in that order already. Others give at `most` so many.
+        """
+        if self.weights is None or not len(self):
+            return self.ranks.expand_as(self.y)
+        trials = self.trials[..., None]
+        turns = torch.arange(min(most, int(trials.max())))
+        draws = scramble(scramble(self.keys[:, None], self.ranks)[..., None], turns)
+        # Each trial has an exponential clock: the more a row has left, the sooner the next rings.
+        waits = -((draws.double() + 1) / KEY_RANGE).log() / (trials - turns).clamp(min=0)
+        count = min(most, int(self.lengths.max()))
+        return waits.cumsum(2).flatten(1).topk(count, largest=False).indices // len(turns)
+
+    def single_trials(self) -> "Block":
+        """With the weight of one of each row's trials."""
+        if self.weights is None:
+            return self
+        return replace(self, weights=self.weights / trials_in(self.weights))
+
+    def unrolled(self, most: int) -> "Block":
+        """A shuffled block with a row for each of the trials that are `drawn`."""
+        if self.weights is None:
+            return self
+        index = self.drawn(most)
+        return self.single_trials().pick_rows(index, self.lengths.clamp(max=index.shape[1]))
 
     def _sorted_rows(self) -> Tensor:
         """(B, n) an order set by the rows' values: by y, then by x along a generic direction."""

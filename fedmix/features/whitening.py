@@ -100,6 +100,7 @@ class Whitening:
         level = ((block.y.double() - float(self.pooled[0])) / self.scale).to(x)
         residuals = level - white @ self.explained.to(x)
         weights = None if block.weights is None else block.weights / self.response.row_weight
+        weights = None if weights is None else weights.to(x)
         block = replace(block, x=pad(white, (1, 0), value=1.0), y=residuals, weights=weights)
         return self.response.family.weighted(block)
 

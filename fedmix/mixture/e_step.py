@@ -123,7 +123,7 @@ class Statistics(Stacked):
         )
         fixed = Statistics(
             clients=posterior.sum(0),
-            rows=block.sizes.to(posterior) @ posterior,
+            rows=block.lengths.to(posterior) @ posterior,
             evidence=(evidence * posterior).sum(0),
             squares=(pulls * working.residuals).sum((0, 1)),
             dispersion_terms=(posterior[..., None] * dispersion_terms).sum(0),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fedmix.data.block import Block
+from fedmix.data.block import Block, trials_in
 from fedmix.data.stacked import Stacked
 from fedmix.mixture import merging
 from fedmix.mixture.e_step import NEGLIGIBLE, Explanation, Statistics
@@ -39,7 +39,8 @@ class MoveStatistics(Stacked):
         evidence: Tensor,
         trials: "Trials",
     ) -> "MoveStatistics":
-        alone = (posterior > 1 - SURE) * block.sizes[:, None]
+        lengths = block.lengths
+        alone = (posterior > 1 - SURE) * lengths[:, None]
         others = (1 - posterior).clamp_(min=SURE)
         merged = Explanation.of(block, trials.merged).joint.sub_(evidence)
         rest = (others - posterior[:, trials.partners]).clamp_(min=SURE)
@@ -48,13 +49,14 @@ class MoveStatistics(Stacked):
         pulls = explained.working.pulls
         along = block.by_row(block.along(trials.probes).mul_(pulls)).sum(2)
         # Each row meets the mean of the others, so that long batches do not drown the short ones.
-        weight = posterior / (block.sizes - 1).clamp(min=1)[:, None]
-        met = (along.sum(1, keepdim=True) - along).mul_(weight[:, None])
+        weight = posterior / (lengths - 1).clamp(min=1)[:, None]
+        own = along if block.weights is None else along / trials_in(block.weights)[..., None]
+        met = (along.sum(1, keepdim=True) - own).mul_(weight[:, None])
         return MoveStatistics(
             drop=alone.sum(0) - others.log().sum(0),
             merge=-rest.log().sum(0),
             pairs=block.gradients((met[:, :, None] * block.by_row(pulls)).flatten(1, 2)),
-            paired_rows=(block.sizes * (block.sizes > 1)).to(posterior) @ posterior,
+            paired_rows=(lengths * (lengths > 1)).to(posterior) @ posterior,
             pair_squares=(met * along).sum(1).square().sum(0),
         )
 

@@ -28,8 +28,9 @@ class ScoreTest:
     @staticmethod
     def of(block: Block, plain: Mixture, groups: Tensor) -> "ScoreTest":
         """Around the components where the (K,) `groups` are 1."""
-        if block.y.shape[1] > PAIRED_ROWS:
+        if (block.lengths > PAIRED_ROWS).any():
             block = block.shuffled(0)
+        block = block.unrolled(PAIRED_ROWS)
         explained = Explanation.of(block, plain)
         posterior = responsibilities(explained.joint)[0] * groups.to(block.x)
         x, pulls = block.x[:, :PAIRED_ROWS], block.by_row(explained.working.pulls)[:, :PAIRED_ROWS]

@@ -42,12 +42,15 @@ class Scores:
     def of(block: Block, models: Sequence[Mixture], total: float, sieve: Sieve = SIEVE) -> "Scores":
         """`total` is the pooled model's error on all clients."""
         block, ceiling = sieve.scored_rows(block, models, total), CEILING * total
-        block = block.take(block.sizes >= 2).shuffled(0)
-        rows = block.sizes.clamp(max=SCORED)
+        block = block.take(block.lengths >= 2).shuffled(0)
+        rows = block.lengths.clamp(max=SCORED)
         errors = (rows[:, None] * unseen_errors(block, models) / ceiling).nan_to_num(1).clamp(max=1)
         both = torch.cat([block.x, block.y[..., None]], 2)
-        within = (both - both.sum(1, keepdim=True) / block.sizes[:, None, None]).square()
-        powers = torch.stack([block.masked(within**power).sum((0, 1)) for power in range(3)])
+        trials = block.trials[..., None]
+        within = (
+            both - (trials * both).sum(1, keepdim=True) / trials.sum(1, keepdim=True)
+        ).square()
+        powers = torch.stack([(trials * within**power).sum((0, 1)) for power in range(3)])
         clients = errors.new_tensor(len(block))
         return Scores(errors.sum(0), errors.T @ errors, clients, rows.sum().to(errors), powers)
 
@@ -85,15 +88,16 @@ class Scores:
 
 def unseen_errors(block: Block, models: Sequence[Mixture]) -> Tensor:
     """(B, M) mean losses on the rows that a client has not revealed."""
-    counts = ((block.sizes + 1) // 2).clamp(max=REVEALED)[:, None]
-    turns = torch.arange(TURNS).to(counts)[:, None, None]
-    stride = (block.sizes[:, None] // TURNS).clamp(min=1)
-    places = (block.ranks - turns * stride) % block.sizes[:, None]  # (TURNS, B, n)
-    hidden = (places >= counts) & block.present
-    index = (block.ranks[:REVEALED] + turns * stride) % block.sizes[:, None]
-    everyone = torch.arange(len(block)).to(counts).repeat(TURNS)
-    repeated = block.batches(everyone)
-    history = repeated.pick_rows(index.flatten(0, 1), counts[everyone, 0])
+    order = block.drawn(TURNS * REVEALED)
+    everyone = torch.arange(len(block)).repeat(TURNS)
+    turns = torch.arange(TURNS).repeat_interleave(len(block))[:, None]
+    drawn = block.lengths.clamp(max=order.shape[1])[everyone, None]
+    counts, ranks = ((drawn + 1) // 2).clamp(max=REVEALED), torch.arange(order.shape[1])[:REVEALED]
+    index = order[everyone].gather(1, (ranks + turns * (drawn // TURNS).clamp(min=1)) % drawn)
+    hidden = block.trials[everyone].scatter_add(1, index, -(ranks < counts).long())
+    hidden = hidden.view(TURNS, *block.y.shape)
+    repeated = block.single_trials().batches(everyone)
+    history = repeated.pick_rows(index, counts[:, 0])
     errors = []
     for model in models:
         means = ClientPosterior.of(history, model).predict(repeated).means

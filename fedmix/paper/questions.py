@@ -15,6 +15,7 @@ from fedmix.paper.descent import Medium
 from fedmix.paper.filtering import Parts
 from fedmix.protocol.aggregation import total
 from fedmix.protocol.holding import Holding
+from fedmix.protocol.known import LONGEST_COUNTED
 from fedmix.protocol.question import Question, expect_modest, expect_shapes
 from fedmix.protocol.sampling import Window
 
@@ -52,10 +53,13 @@ class Step:
         """(B, N, A)"""
         return self.family.pulls(block, block.predictors(self.weights))
 
-    def prepare(self, block: Block) -> Block:
-        """Shuffle and transform the rows. Disjoint steps keep one order, to cut it into pieces."""
-        if block.y.shape[1] > 2:
-            block = block.shuffled(0 if self.disjoint_steps else self.number)
+    def prepare(self, block: Block, trials: int = LONGEST_COUNTED) -> Block:
+        """Shuffle and transform the rows. Disjoint steps keep one order, to cut it into pieces.
+
+        Weighted rows give so many of their `trials`.
+        """
+        if block.y.shape[1] > 2 or block.weights is not None:
+            block = block.shuffled(0 if self.disjoint_steps else self.number).unrolled(trials)
         if self.max_norm is not None:
             block = transforms.drop_huge_rows(block, self.max_norm)
         return transforms.symmetrise(block) if self.symmetrise else block
@@ -111,13 +115,13 @@ class AskSubspaces(Question[Subspaces]):
         return Subspaces(sums.matrices, sums.pairs, self._clips(holding))
 
     def _used(self, block: Block) -> Tensor:
-        medium = block.sizes >= self.step.medium_rows
+        medium = block.lengths >= self.step.medium_rows
         if self.step.disjoint_steps:
             return self.window.holds(block) & ~medium & ~self.step.is_anchor(block)
         return self.window.holds(block)
 
     def _answer_block(self, block: Block, as_pairs: bool) -> Subspaces:
-        block = self.step.prepare(block)
+        block = self.step.prepare(block, subspace.LONGEST)
         block = block.take(block.sizes >= 2)
         clipped = clipping.clipped_residuals(self.step.pulls(block), self.step.clips)
         halves = subspace.half_weights(block)
@@ -169,7 +173,7 @@ class AskGradients(Question[list[Medium]]):
         return [Medium.join([self._answer_block(block) for block in blocks])]
 
     def _used(self, block: Block) -> Tensor:
-        medium = block.sizes >= self.step.medium_rows
+        medium = block.lengths >= self.step.medium_rows
         return medium & self.window.holds(block) | self.step.is_anchor(block)
 
     def _answer_block(self, block: Block) -> Medium:

@@ -46,12 +46,12 @@ class Cells:
     def disguised(self, blocks: list[Block]) -> list[Block]:
         """For choosing among batches: each bears its cell's key, and its cell's least size."""
         cells = [self.of(block.keys) for block in blocks]
-        sizes = torch.cat([block.sizes for block in blocks])
+        sizes = torch.cat([block.lengths for block in blocks])
         least = torch.zeros_like(sizes).scatter_reduce(
             0, torch.cat(cells), sizes, "amin", include_self=False
         )
         return [
-            replace(block, sizes=least[own], keys=self._key(own))
+            replace(block, sizes=least[own], keys=self._key(own), weights=None)
             for block, own in zip(blocks, cells, strict=True)
         ]
 

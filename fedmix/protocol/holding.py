@@ -12,6 +12,7 @@ from fedmix.data.copies import Repeats
 from fedmix.data.rows import Rows
 from fedmix.mixture.sieve import NO_SIEVE, SIEVE, Sieve
 from fedmix.protocol.cells import Cells
+from fedmix.protocol.known import LONGEST_COUNTED
 from fedmix.tables import Table
 
 
@@ -58,11 +59,11 @@ class Holding:
     def where(self, wanted: Callable[[Block], Tensor], *, min_rows: int = 1) -> list[Block]:
         """The wanted batches among those of `min_rows` or more. The list is never empty.
 
-        `wanted` judges by keys and sizes. If it wants none of the node's cells, one stands in.
+        `wanted` judges by keys and lengths. If it wants none of the node's cells, one stands in.
         """
         blocks = self.blocks()
         seen = blocks if self.cells is None else self.cells.disguised(blocks)
-        usable = [block.sizes >= min_rows for block in seen]
+        usable = [block.lengths >= min_rows for block in seen]
         masks = [mask & wanted(block) for mask, block in zip(usable, seen, strict=True)]
         if self.cells is not None and not any(mask.any() for mask in masks):
             keys = torch.cat([block.keys[mask] for mask, block in zip(usable, seen, strict=True)])
@@ -83,6 +84,11 @@ class Holding:
         """Not if a node with cells has all these batches in one fold: it may be the only node."""
         used = torch.cat([self.held_out(block, folds) for block in blocks]).any(0)
         return self.cells is None or int(used.sum()) > 1
+
+    def size_counts(self, sizes: Tensor) -> Tensor:
+        """How many of the clients with these sizes have 0, 1, 2, … rows."""
+        counted = self.blurred(sizes).round().long().clamp(max=LONGEST_COUNTED)
+        return counted.bincount(minlength=LONGEST_COUNTED + 1).double()
 
     def blurred(self, sizes: Tensor) -> Tensor:
         """(clients,) sizes that single out no client of a node with cells."""

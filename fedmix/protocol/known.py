@@ -34,6 +34,7 @@ class Known:
     moments: Tensor | None = None  # (p + 1, p + 1) of the whitened (x, y), as a mean over clients
     target: Target = field(default_factory=Target)
     curves: Curves | None = None  # that each node adds to its rows, as more columns
+    implied: int = 0  # among the `rows`, those that weights on classes or counts add to the table's
 
     @property
     def family(self) -> str:
@@ -53,6 +54,11 @@ class Known:
     @property
     def clients(self) -> int:
         return self.at_least(0)
+
+    @property
+    def table_rows(self) -> int:
+        """Those that nodes work through."""
+        return self.rows - self.implied
 
     def at_least(self, rows: int) -> int:
         """How many batches have so many rows or more."""

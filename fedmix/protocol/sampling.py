@@ -18,4 +18,4 @@ class Window:
         if self.length >= 1:
             return torch.ones_like(block.keys, dtype=torch.bool)
         inside = (block.keys.double() / KEY_RANGE - self.start) % 1 < self.length
-        return inside if self.always_rows is None else inside | (block.sizes >= self.always_rows)
+        return inside if self.always_rows is None else inside | (block.lengths >= self.always_rows)

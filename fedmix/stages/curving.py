@@ -87,7 +87,7 @@ class AskGrams(Question[Grams]):
         outputs, terms = self.weights.shape
         matrices, rows = self.weights.new_zeros(FOLDS, outputs, terms + 1, terms + 1), 0
         for block in holding.where(self.window.holds):
-            rows += int(block.sizes.sum())
+            rows += int(block.lengths.sum())
             for fold, held in enumerate(holding.held_out(block, FOLDS).T):
                 for piece in block.take(held).pieces(block.y.shape[1] * terms):
                     matrices[fold] += self._grams(piece.double()).cpu()
@@ -136,7 +136,7 @@ class Curving(Stage[Any]):
 
     def ask(self, known: Known) -> AskHistograms | AskGrams:
         frame = known.frame
-        window = known.sample(int(known.clients * AMPLE_ROWS / known.rows) + 1)
+        window = known.sample(int(known.clients * AMPLE_ROWS / known.table_rows) + 1)
         if self.curves is None or self.weights is None:
             return AskHistograms(frame.standardising, window)
         unwhitening = frame.standardising * frame.spread

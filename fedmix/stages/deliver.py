@@ -50,7 +50,7 @@ class AskSelection(Question[Selection]):
             unfit = ~some_group_fits(posterior.probabilities[:, : fitted.groups])
             totals = (
                 (block.sizes > 0).sum(),
-                block.sizes.sum(),
+                block.lengths.sum(),
                 block.weighed(losses).sum(),
                 unfit.sum(),
             )
@@ -81,7 +81,7 @@ class Delivering(Stage[Selection]):
     def ask(self, known: Known) -> AskSelection:
         # The paper's candidates do not maximise the likelihood, so its curvature says nothing.
         informs = known.settings.method == "auto" and self.fitted.mixture.width <= WIDEST
-        return AskSelection(self.fitted, self.standings, known.rows if informs else None)
+        return AskSelection(self.fitted, self.standings, known.table_rows if informs else None)
 
     def advance(self, answer: Selection, known: Known) -> "Delivering":
         fitted, information = self.fitted, answer.information

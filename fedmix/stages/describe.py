@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from fedmix.data.block import trials_in
 from fedmix.data.copies import Repeats
 from fedmix.data.rows import CHUNK_ROWS
 from fedmix.errors import require
@@ -15,7 +16,12 @@ from fedmix.features.whitening import Whitening
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.known import Known
 from fedmix.protocol.question import Question, Stage, expect_shapes
-from fedmix.stages.survey import size_counts
+
+NOTABLY_MORE = 0.5  # rows that weights add, for each of the table's
+NO_TRIALS = (
+    "a weight of w counts as w rows with the same outcome, but no client has two outcomes at the "
+    "same features. If the weights do not count rows, the model is overconfident: leave them out"
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,8 @@ class Moments:
     target: ResponseSums
     repeats: Repeats
     copies: Tensor  # () rows that go, if the repeats are copies
-    sizes: Tensor  # as in the census, once they have gone
+    implied: Tensor  # () rows that weights add, where a weight counts rows
+    sizes: Tensor  # as in the census, with those changes
 
 
 @dataclass(frozen=True)
@@ -54,9 +61,20 @@ class AskMoments(Question[Moments]):
             v, extra = v[extra != 0], extra[extra != 0]
             unusual.addmm_(v.T * extra, v)
         copies, repeats = holding.copies()
-        by_client, sizes = usual * by_row + unusual, size_counts(rows.owners[~copies], holding)
-        target = ResponseSums.of(rows, FAMILIES[self.family_name])
-        return Moments(by_row, by_client, target, repeats, copies.sum().double(), sizes)
+        family, trials = FAMILIES[self.family_name], torch.ones_like(rows.owners)
+        if family.linear:
+            trials = trials * ~copies
+        elif rows.sample_weights is not None:
+            trials = trials_in(rows.sample_weights)
+        return Moments(
+            by_row,
+            usual * by_row + unusual,
+            ResponseSums.of(rows, family),
+            repeats,
+            copies.sum().double(),
+            (trials - 1).clamp(min=0).sum().double(),
+            holding.size_counts(rows.owners.bincount(trials.double())),
+        )
 
 
 @dataclass(frozen=True)
@@ -77,7 +95,21 @@ class Describing(Stage[Moments]):
 
 
 def described(known: Known, origin: Tensor, moments: Moments) -> Known:
-    known = replace(known, rows=known.rows + known.copies, copies=0)  # if this is the second time
+    listed, implied = (
+        known.table_rows + known.copies,
+        int(moments.implied),
+    )  # it may be a second time
+    known = replace(known, rows=listed + implied, copies=0, implied=implied)
+    if implied:
+        known = replace(known, sizes=moments.sizes)
+    repeats, notes = moments.repeats, known.target.notes
+    if (
+        implied > NOTABLY_MORE * listed
+        and repeats.neither + repeats.y_alone
+        and not repeats.x_alone
+    ):
+        update = {"notes": tuple(dict.fromkeys([*notes, NO_TRIALS]))}
+        known = replace(known, target=known.target.model_copy(update=update))
     target = Response.of(family_name(known.family, len(known.classes)), moments.target, known.rows)
     whitening, copies = Whitening.of(origin, moments.by_row, target), int(moments.copies)
     if target.family.linear and moments.repeats.are_copies:  # labels and counts tie by nature
