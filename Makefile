@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN = .venv/bin
 
-.PHONY: demo test lint types pytest deploy
+.PHONY: demo test lint types pytest trials deploy
 
 # pip compiles nothing, as most of what it installs is never imported. Python caches what is.
 # The pip that comes with Python 3.11 takes half as long again as a recent one.
@@ -25,6 +25,10 @@ types: .venv/installed-dev
 # Three workers on two cores, since the tests of real Flower engines mostly wait.
 pytest: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+# Long trials of accuracy, such as the paper's sixteen groups.
+trials: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m trial
 
 deploy: .venv/installed
 	$(BIN)/python -m examples.deploy

@@ -3,28 +3,32 @@
 python -m benchmarks.audit [runs]
 
 The client is wild, so it moves each reply as far as any can. The server overhears whole fits, and
-decides by the ratio of the replies' likelihoods with and without that client.
+decides by the ratio of the replies' likelihoods with and without that client. Counting its errors
+assumes nothing, but takes many fits. Taking the noise to be normal, one fit bounds ε as well.
 """
 
 import math
 import sys
-from contextlib import AbstractContextManager
+from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 import torch
 from flwr.app import Context, Message
-from scipy.stats import beta
+from scipy.stats import beta, chi2
 
 from fedmix.data.rows import Rows
 from fedmix.flower import FedMix, InProcessGrid, make_client_app, records
 from fedmix.noisy import noise
+from fedmix.noisy.budget import gaussian_epsilon
 from fedmix.noisy.node import NoisyNode, NoisyRequest
 
 EPSILON, DELTA, CLIENTS, ROWS = 0.5, 1e-6, 2000, 2
 DOUBT = 0.05  # the chance that either rate of errors is above its bound
-TURNED_DOWN = 0.01
+SURE = 1e-7  # the chance that the noise in one kind of question is above its bound
+TURNED_DOWN = 0.1
 
 
 class Exact(noise.Noise):
@@ -34,7 +38,21 @@ class Exact(noise.Noise):
 
 class Heard(NamedTuple):
     evidence: float  # the log of the likelihood ratio
-    cost: float  # that the client's true moves have run up
+    # By the kind of question, for each sum: the client's true move, and the noise along it.
+    # Both are in units of the noise that the node claims.
+    moves: dict[str, list[tuple[float, float]]]
+
+    @property
+    def cost(self) -> float:
+        return sum(move**2 for moves in self.moves.values() for move, _ in moves)
+
+    @property
+    def epsilon(self) -> float:
+        """That the moves have spent at least, against the noise that was really seen."""
+        cost = 0.0
+        for moves, noises in (np.transpose(pairs) for pairs in self.moves.values()):
+            cost += (moves @ moves) * chi2.ppf(SURE, len(noises)) / (noises @ noises)
+        return gaussian_epsilon(cost**-0.5, DELTA)
 
 
 def neighbours() -> tuple[Rows, Rows]:
@@ -47,32 +65,34 @@ def neighbours() -> tuple[Rows, Rows]:
     return whole.take(np.arange(CLIENTS * ROWS)), whole
 
 
-def overheard_fit(member: bool, exchanges: int | None = None) -> Heard:
+def overheard_fit(member: bool) -> Heard:
     tables = neighbours()
     app, nodes = make_client_app(lambda _: tables[member]), [*map(NoisyNode, tables)]
-    evidence = cost = 0.0
+    evidence, moves = 0.0, defaultdict(list)
 
     def overheard(message: Message, context: Context) -> Message:
-        nonlocal evidence, cost
+        nonlocal evidence
         reply, request = app(message, context), records.unpack(message.content, NoisyRequest)
         if request.cost:
             released = records.unpack(reply.content, noise.Released)
             exact = (node.answer(request, Exact(request.cost, ())) for node in nodes)
             for (seen, error), without, within in zip(released.estimates, *exact, strict=True):
-                move = (within - without) / error
-                evidence += float((move * ((seen - without) / error - move / 2)).sum())
-                cost += float(move.square().sum())
+                move, offset = (within - without) / error, (seen - without) / error
+                evidence += float((move * (offset - move / 2)).sum())
+                if length := float(move.norm()):
+                    along = float((move * (offset - member * move)).sum()) / length
+                    moves[request.question.kind].append((length, along))
         return reply
 
     strategy = FedMix(epsilon=EPSILON, delta=DELTA, max_exchanges=30)
-    strategy.start(InProcessGrid(overheard, [{}]), num_rounds=exchanges)
-    return Heard(evidence, cost)
+    strategy.start(InProcessGrid(overheard, [{}]))
+    return Heard(evidence, moves)
 
 
-def least_epsilon(runs: int, exchanges: int | None = None) -> float:
+def least_epsilon(runs: int) -> float:
     """That the test's errors prove, from so many fits with the client and as many without."""
     missed, accused = (
-        sum((overheard_fit(member, exchanges).evidence > 0) != member for _ in range(runs))
+        sum((overheard_fit(member).evidence > 0) != member for _ in range(runs))
         for member in (True, False)
     )
     # Clopper and Pearson's bounds, in the inequality of Kairouz, Oh and Viswanath.
@@ -91,6 +111,8 @@ def noise_turned_down() -> AbstractContextManager[Any]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     runs = int(sys.argv[1]) if sys.argv[1:] else 100
-    print(f"Stated ε: {EPSILON}. Proved by {runs} fits each way: {least_epsilon(runs):.2f}")
-    with noise_turned_down():
-        print(f"With {TURNED_DOWN:.0%} of the noise: {least_epsilon(runs):.2f}")
+    print(f"Stated ε: {EPSILON}")
+    for part, setting in (1, nullcontext()), (TURNED_DOWN, noise_turned_down()):
+        with setting:
+            guesses, seen = least_epsilon(runs), overheard_fit(True).epsilon
+        print(f"{part:.0%} of the noise: {runs} fits each way prove {guesses:.2f}; one, {seen:.2f}")

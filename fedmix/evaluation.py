@@ -10,15 +10,14 @@ import torch
 
 from fedmix.baselines.generalised import Sample
 from fedmix.baselines.scoring import SCORINGS, Predictor
-from fedmix.data.attributes import named_attributes
 from fedmix.data.block import trials_in
-from fedmix.data.frames import Column, Features, as_pandas
-from fedmix.data.given import as_arguments, hold
+from fedmix.data.frames import Column, Features
+from fedmix.data.given import as_arguments
 from fedmix.data.rows import Rows, client_keys, numbered_clients
 from fedmix.data.targets import recoded, target_column
 from fedmix.display.verdict import GAINS, evaluation_text
 from fedmix.errors import FedmixError, FedmixWarning, require, warn
-from fedmix.fitting import fit
+from fedmix.fitting import fit, prepared
 from fedmix.model import Model, contents_of
 from fedmix.protocol.settings import whole
 from fedmix.tables import Table
@@ -73,9 +72,9 @@ def evaluate(
         options.get("checkpoint") is None,
         "evaluate takes no checkpoint: each fold would resume a fit on its own held-out clients",
     )
-    x = as_pandas(x)
-    options |= {"attributes": named_attributes(x, options.get("attributes")), "seed": seed}
-    data = hold(x, y, clients, exposure=exposure, sample_weight=sample_weight)
+    options |= {"curves": curves, "seed": seed}
+    data, options = prepared(x, y, clients, exposure, sample_weight, options)
+    curves = options.pop("curves") or curves
     split = Split.of(data, _trials(data, options.get("family")), whole("seed", seed, 0))
     counts = [count for count in REVEALED if count < 2 * split.reserved.max()]
     scored, scored_rows = split.scored, 0
@@ -185,7 +184,7 @@ def _sample(model: Model, data: Table | Rows, parts: np.ndarray) -> tuple[Sample
         part = Rows.encode(part, contents.encoding)
     rows = recoded(part, contents.target)
     x, y, weights, exposures = (
-        np.ones(len(rows.y)) if values is None else values.cpu().double().numpy()
+        np.ones(len(rows.y)) if values is None else values.double().numpy()
         for values in (rows.x, rows.y, rows.sample_weights, rows.exposures)
     )
     sample = Sample(x, y, rows.clients[rows.owners.numpy()], weights * parts[chosen], exposures)
@@ -207,7 +206,7 @@ def _predictor(model: Model) -> Predictor:
         )
         exposure = rows.exposures if "exposure" in sources else None
         with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # of no history
-            return posterior.predict(rows.x, rows.clients, exposure=exposure).cpu().double().numpy()
+            return posterior.predict(rows.x, rows.clients, exposure=exposure).double().numpy()
 
     return predict
 

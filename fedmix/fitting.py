@@ -17,7 +17,7 @@ from fedmix.data.rows import Rows, deal, number_clients
 from fedmix.errors import require, warn
 from fedmix.flower import FedMix, InProcessGrid
 from fedmix.flower.client_app import serve
-from fedmix.flower.options import options_among
+from fedmix.flower.options import carried_over, options_among
 from fedmix.formats.model_file import Exchange
 from fedmix.model import Model
 from fedmix.privacy.messages import FEWEST_NODES
@@ -38,7 +38,7 @@ def fit(
     exposure: Column | None = None,
     sample_weight: Column | None = None,
     attributes: str | int | Collection[str | int] | None = None,
-    curves: bool = False,
+    curves: bool | None = None,
     method: Literal["auto", "paper"] = "auto",
     groups: int | None = None,
     seed: int = 0,
@@ -48,6 +48,7 @@ def fit(
     epsilon: float | None = None,
     delta: float = 1e-6,
     progress: bool | None = None,
+    on_exchange: Callable[[Exchange], None] | None = None,
     max_exchanges: int = 100,
     start: Model | None = None,
     deviation: bool | None = None,
@@ -83,8 +84,10 @@ def fit(
             is not seeded, so no two such fits are the same.
         delta: the other half of that budget.
         progress: whether to show a progress bar; by default, on a terminal.
+        on_exchange: called with each new entry of the trace.
         max_exchanges: the most round trips to spend. A fit that has not converged by then warns.
-        start: an earlier model to refine, in place of discovery.
+        start: an earlier model to refine, in place of discovery. Its family, curves, attributes,
+            exposure and weights carry over, unless they are given.
         deviation: whether clients have random effects around their group. By default, held-out
             clients decide.
         discovery: False refines from a random start.
@@ -111,14 +114,11 @@ def fit(
     >>> posterior.predict([[2.0], [2.0]], clients=[0, 1]).round().tolist()
     [-6.0, 6.0]
     """
-    x = as_pandas(x)
-    attributes = named_attributes(x, attributes)
-    options = options_among(locals())
-    data = hold(x, y, clients, exposure=exposure, sample_weight=sample_weight)
+    data, options = prepared(x, y, clients, exposure, sample_weight, options_among(locals()))
     nodes, min_batches = whole("nodes", nodes, 1), whole("min_batches", min_batches, 1)
     grid = _grid(data, nodes, min_batches, private=epsilon is not None)
-    with _progress_bar(progress) as advance:
-        strategy = FedMix(quorum=1, on_exchange=advance, **options, **strategy_options)
+    with _progress_bar(progress, on_exchange) as advance:
+        strategy = FedMix(**{"quorum": 1, **options, **strategy_options}, on_exchange=advance)
         require(
             nodes >= FEWEST_NODES or not secure,
             f"secure needs {FEWEST_NODES} nodes or more, to hide each in their sum; set `nodes`",
@@ -132,17 +132,29 @@ def fit(
         warn(note)
     if isinstance(data, Table):
         return strategy.model
-    model = strategy.model.to(data.x.device, data.x.dtype)
+    model = strategy.model.to(data.x.dtype)
     finite = all(buffer.isfinite().all() for buffer in model.buffers())
     require(finite, "the model's numbers are too large for float32; pass x as float64")
-    return model
+    return model.to(data.device)
+
+
+def prepared(
+    x: Any, y: Any, clients: Any, exposure: Any, sample_weight: Any, options: dict[str, Any]
+) -> tuple[Table | Rows, dict[str, Any]]:
+    """The rows, checked, and the options with what `start` carries over."""
+    x, given = as_pandas(x), {**options, "exposure": exposure, "sample_weight": sample_weight}
+    implied = carried_over(options.get("start"), x)
+    given |= {name: one for name, one in implied.items() if given.get(name) is None}
+    measures = {name: given.pop(name) for name in ("exposure", "sample_weight")}
+    attributes = named_attributes(x, given.get("attributes"))
+    return hold(x, y, clients, **measures), given | {"attributes": attributes}
 
 
 def _grid(data: Table | Rows, nodes: int, min_batches: int, private: bool) -> InProcessGrid:
     count = len(pd.unique(data.clients))
     require(count >= 2, f"too few clients: a fit needs at least 2, and found {count}")
     if nodes > 1:
-        clients = data.clients[data.owners.cpu()] if isinstance(data, Rows) else data.clients
+        clients = data.clients[data.owners] if isinstance(data, Rows) else data.clients
         parts = deal(clients, nodes, private=private)
     require(
         count // nodes >= min_batches, f"too few clients: a node would hold under {min_batches}"
@@ -166,7 +178,9 @@ def _check_anchors(anchors: Any, data: Table | Rows) -> None:
 
 
 @contextmanager
-def _progress_bar(wanted: bool | None) -> Iterator[Callable[[Exchange], None]]:
+def _progress_bar(
+    wanted: bool | None, then: Callable[[Exchange], None] | None
+) -> Iterator[Callable[[Exchange], None]]:
     """The fit stops by itself, so the bar counts exchanges and has no total."""
     console = Console(stderr=True)
     shown = console.is_terminal if wanted is None else wanted
@@ -175,4 +189,10 @@ def _progress_bar(wanted: bool | None) -> Iterator[Callable[[Exchange], None]]:
         *columns, console=console, disable=not shown, transient=console.is_terminal
     ) as bar:
         task = bar.add_task("survey", total=None)
-        yield lambda exchange: bar.update(task, advance=1, description=exchange["stage"])
+
+        def advance(exchange: Exchange) -> None:
+            bar.update(task, advance=1, description=exchange["stage"])
+            if then is not None:
+                then(exchange)
+
+        yield advance

@@ -131,7 +131,7 @@ class Model(torch.nn.Module):
 
     def encode(self, x: Any) -> Tensor:
         """(n, d) the rows of a data frame or an array, as a personal model takes them."""
-        return reader_of(self).features(x).to(self._weights.dtype)
+        return reader_of(self).features(x).to(self._weights)
 
     def forward(self, x: Any, exposure: Any = None) -> Tensor:
         """(n, 1) the prediction for a client without history: the mean over clients.
@@ -165,7 +165,7 @@ class Model(torch.nn.Module):
         if not posterior.fits.all():
             warn("no group fits this client, so its model is a poor guess")
         weights = self._family.head(only_client(posterior))
-        head = head_of(weights, contents_of(self).fitted.design).to(weights.dtype)
+        head = head_of(weights, contents_of(self).fitted.design).to(self._weights)
         if isinstance(x, Tensor) and x.dtype != weights.dtype:
             head.register_forward_pre_hook(_in_own_dtype)
         return head
@@ -261,7 +261,7 @@ def contents_of(model: Model) -> Contents:
 
 def description_of(model: Model) -> Description:
     contents = contents_of(model)
-    fitted, positions = contents.fitted.to(torch.device("cpu")), contents.target.attributes
+    fitted, positions = contents.fitted, contents.target.attributes
     errors = fitted.errors
     arrays = model.shares, model.noise, model.intercepts, model.candidates, model.spreads
     shares, noise, intercepts, slopes, spreads = (a.detach().cpu().double().numpy() for a in arrays)
@@ -279,7 +279,7 @@ def description_of(model: Model) -> Description:
         trace=model.trace,
         standings=contents.standings,
         privacy=contents.privacy,
-        errors=None if errors is None else errors.cpu().numpy(),
+        errors=None if errors is None else errors.numpy(),
         attributes=[model.columns[position] for position in positions],
         effects=effects_of(fitted, positions),
         curves=None if fitted.curves is None else partial(curves_of, fitted, reader_of(model)),
@@ -293,5 +293,4 @@ def reader_of(model: Model) -> Reader:
 def posterior_of(
     model: Model, rows: Rows, rule: str = "posterior", *, named: bool = True
 ) -> Posterior:
-    fitted, dtype = contents_of(model).fitted, model.shares.dtype
-    return Posterior(fitted, reader_of(model), rows, rule, dtype, named)
+    return Posterior(contents_of(model).fitted, reader_of(model), rows, rule, named)

@@ -37,35 +37,29 @@ class Posterior:
     """
 
     @full_precision()
-    def __init__(
-        self,
-        fitted: Fitted,
-        reader: Reader,
-        rows: Rows,
-        rule: str,
-        dtype: torch.dtype,
-        named: bool,
-    ) -> None:
+    def __init__(self, fitted: Fitted, reader: Reader, rows: Rows, rule: str, named: bool) -> None:
         require(rule in RULES, f"rule must be one of {', '.join(RULES)}, not {rule!r}")
         self._fitted, self._reader, self._rows, self._rule = fitted, reader, rows, rule
-        count, groups = len(rows.clients), fitted.groups
+        count, groups, dtype = len(rows.clients), fitted.groups, reader.centre.dtype
         # One more row stands for any client without history.
         self._centred = fitted.newcomer.to(dtype).repeat(count + 1, 1)
-        self.probabilities = self._centred.new_empty(count, groups)
+        probabilities = self._centred.new_empty(count, groups)
         for block in fitted.blocks(rows):
             own = fitted.personal(block)
             self._centred[block.keys] = self._by_rule(block, own).weights.to(self._centred)
-            self.probabilities[block.keys] = own.probabilities[:, :groups].to(dtype)
+            probabilities[block.keys] = own.probabilities[:, :groups].to(dtype)
+        # The work is done on the CPU, and results go where the model is.
+        self.probabilities = probabilities.to(reader.centre)
         self.clients, self._named = rows.clients, named
         self.fits = some_group_fits(self.probabilities)
 
     @property
     def weights(self) -> Tensor:
-        return self._coefficients(self._centred[:-1])[..., 1:]
+        return self._coefficients(self._centred[:-1])[..., 1:].to(self.probabilities)
 
     @property
     def intercepts(self) -> Tensor:
-        return self._coefficients(self._centred[:-1])[..., 0]
+        return self._coefficients(self._centred[:-1])[..., 0].to(self.probabilities)
 
     def _coefficients(self, centred: Tensor) -> Tensor:
         """(..., 1 + d) the intercepts and the slopes of these weights on centred rows."""
@@ -171,10 +165,9 @@ class Posterior:
         return asked, self._positions(clients, len(asked.x))
 
     def _positions(self, clients: Any, count: int) -> Tensor:
-        device = self._centred.device
         if clients is None:
             require(len(self.clients) <= 1, "name each row's client: the posterior holds several")
-            return torch.zeros(count, dtype=torch.int64, device=device)
+            return torch.zeros(count, dtype=torch.int64)
         require(
             self._named or not len(self.clients),
             "the posterior's one client has no name: give `clients` to both calls, or to neither",
@@ -184,7 +177,7 @@ class Posterior:
         if self._named and (strangers := int((positions == len(self.clients)).sum())):
             mean = newcomers_mean(self._fitted)
             warn(f"rows given {mean}, as their client has no history: {strangers:,}")
-        return positions.to(device)
+        return positions
 
 
 def newcomers_mean(fitted: Fitted) -> str:

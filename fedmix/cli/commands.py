@@ -12,6 +12,7 @@ from fedmix.cli import flags
 from fedmix.cli.output import check_output, check_plot, check_replaces_a_model, print_table, say
 
 if TYPE_CHECKING:
+    from fedmix.model import Model
     from fedmix.tables import Table
 
 app = typer.Typer(
@@ -75,8 +76,12 @@ def fit(
     sample_weight: flags.SampleWeight = None,
     attributes: flags.Attributes = None,
     curves: Annotated[
-        bool, typer.Option("--curves", help="Learn a non-linear term that all clients share.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            "--curves/--no-curves",
+            help="Learn a non-linear term that all clients share. By default, only as --start did.",
+        ),
+    ] = None,
     method: flags.Method = "auto",
     groups: flags.Groups = None,
     deviation: flags.Deviation = None,
@@ -100,7 +105,12 @@ def fit(
     """Find the groups in a table, and write a model."""
     check_output(out, table)
     check_replaces_a_model(out)
-    data = _training_table(locals())
+    earlier = None
+    if start is not None:
+        from fedmix.model import load
+
+        earlier = load(start)
+    data = _training_table(locals(), earlier)
 
     import fedmix
     from fedmix.data.given import as_arguments
@@ -109,7 +119,7 @@ def fit(
     from fedmix.model import description_of
 
     options = options_among(locals())
-    options["start"] = fedmix.load(start) if start else None
+    options["start"] = earlier
     model = fedmix.fit(*as_arguments(data), nodes=nodes, **options)
     model.save(out)
     say(headline(description_of(model)))
@@ -243,7 +253,7 @@ def worker(
     work(port)
 
 
-def _training_table(given: dict[str, Any]) -> "Table":
+def _training_table(given: dict[str, Any], earlier: "Model | None" = None) -> "Table":
     """From a command's `locals()`, as `options_among` takes the options of the fit."""
     from fedmix.tables import TableFile
 
@@ -252,4 +262,9 @@ def _training_table(given: dict[str, Any]) -> "Table":
 
     file = TableFile(given["table"], **named("encoding", "decimal", "sheet", "day_first"))
     roles = named("client", "target", "exposure", "sample_weight")
+    if earlier is not None:
+        from fedmix.flower.options import carried_over
+
+        implied = carried_over(earlier, file.read([roles["client"], roles["target"]]))
+        roles = {role: name or implied.get(role) for role, name in roles.items()}
     return file.parse(**roles, **named("features", "exclude", "categorical"))

@@ -62,12 +62,19 @@ def encoded_positions(
     return tuple(place for place, source in enumerate(sources) if folded(source) in wanted)
 
 
+def attributes_of(encoding: Encoding | None, target: Target, width: int) -> tuple[str | int, ...]:
+    """The inverse of `encoded_positions`."""
+    sources = _sources(encoding, target, width)
+    names = dict.fromkeys(sources[position] for position in target.attributes)
+    return tuple(name if encoding else int(name) for name in names)
+
+
 def check_constant(rows: Rows, encoding: Encoding | None, target: Target) -> None:
     """Refuse encoded rows in which an attribute varies within a client."""
     if not target.attributes:
         return
     require(max(target.attributes) < rows.x.shape[1], "the rows lack a column that is an attribute")
-    numbers = torch.arange(len(rows.owners), device=rows.owners.device)
+    numbers = torch.arange(len(rows.owners))
     some_row = numbers.new_zeros(len(rows.clients)).scatter(0, rows.owners, numbers)[rows.owners]
     for position in target.attributes:
         if (varies := rows.x[:, position] != rows.x[some_row, position]).any():

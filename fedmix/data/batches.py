@@ -29,7 +29,7 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
     by_key = keys.argsort()
     block_rows = min(BLOCK_ROWS, max(BLOCK_CELLS // (1 + x.shape[1]), LEAST_BLOCK_ROWS))
     for length in lengths[sizes > 0].unique().tolist():
-        ranks = torch.arange(length, device=owners.device)
+        ranks = torch.arange(length)
         members = by_key[(lengths[by_key] == length) & (sizes[by_key] > 0)]
         for batches in members.split(max(1, block_rows // length)):
             present = ranks < sizes[batches, None]

@@ -14,12 +14,12 @@ MOST_TRIALS = 2**24  # in one row, so that a count of trials cannot overflow
 
 def scramble(keys: Tensor, salt: int | Tensor) -> Tensor:
     """Map integers to unrelated ones in [0, KEY_RANGE), the same on every machine (SplitMix64)."""
-    salts = torch.as_tensor(salt).cpu().numpy().astype(np.uint64)
+    salts = torch.as_tensor(salt).numpy().astype(np.uint64)
     with np.errstate(over="ignore"):
-        bits = keys.cpu().numpy().astype(np.uint64) + (salts + 1) * np.uint64(0x9E3779B97F4A7C15)
+        bits = keys.numpy().astype(np.uint64) + (salts + 1) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return torch.from_numpy(((bits ^ (bits >> 31)) >> 2).astype(np.int64)).to(keys.device)
+    return torch.from_numpy(((bits ^ (bits >> 31)) >> 2).astype(np.int64))
 
 
 def trials_in(weights: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class Block:
     @property
     def ranks(self) -> Tensor:
         """(n,) each row's position in its batch."""
-        return torch.arange(self.y.shape[1], device=self.y.device)
+        return torch.arange(self.y.shape[1])
 
     @property
     def present(self) -> Tensor:
@@ -131,7 +131,7 @@ class Block:
 
     def pick_rows(self, index: Tensor, sizes: Tensor) -> "Block":
         """The first `sizes` of each batch's rows in the (B, ·) index."""
-        batches = torch.arange(len(self), device=index.device)[:, None]
+        batches = torch.arange(len(self))[:, None]
         return replace(self.with_rows(lambda rows: rows[batches, index]), sizes=sizes).cleared()
 
     def cleared(self) -> "Block":

@@ -41,12 +41,12 @@ class Repeats:
 
 def find_copies(rows: Rows) -> tuple[Tensor, Repeats]:
     """(n,) the rows to drop if the repeats prove to be copies, and the evidence on that."""
-    direction = torch.arange(rows.x.shape[1], device=rows.x.device).double().cos()
+    direction = torch.arange(rows.x.shape[1]).double().cos()
     places = direction.new_empty(len(rows.x))  # results kept apart would fragment the heap
     for chunk, own in zip(rows.x.split(CHUNK_ROWS), places.split(CHUNK_ROWS), strict=True):
         own.copy_((chunk * direction).sum(1))
     values = {"client": rows.owners, "x": places, "y": rows.y}
-    frame = pd.DataFrame({name: column.cpu().numpy() for name, column in values.items()})
+    frame = pd.DataFrame({name: column.numpy() for name, column in values.items()})
     x, y = (frame.duplicated(["client", name]).to_numpy() for name in "xy")
     both = frame.duplicated().to_numpy() if x.any() and y.any() else x & y
     x, y, owners = x & ~both, y & ~both, frame["client"].to_numpy()
@@ -61,7 +61,7 @@ def find_copies(rows: Rows) -> tuple[Tensor, Repeats]:
     neither = (~(both | x | y)).sum() - len(rows.clients)
     undivided = len(both) * (not divides)
     counts = torch.tensor([both.sum(), x.sum(), y.sum(), neither, undivided], dtype=torch.float64)
-    return torch.from_numpy(copies).to(rows.x.device), Repeats(*counts)
+    return torch.from_numpy(copies), Repeats(*counts)
 
 
 def _beyond_proportions(frame: pd.DataFrame, owners: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def with_measures(
     """The usable rows whose weight is not zero, with their measures, and which rows they are."""
     kept = weighed_rows(measures, np.ones(len(rows.y), dtype=bool) if usable is None else usable)
     exposures, weights = (
-        None if column is None else torch.tensor(column.to_numpy(), device=rows.x.device)
+        None if column is None else torch.tensor(column.to_numpy())
         for column in (measures.get("exposure"), measures.get("sample_weight"))
     )
     rows = replace(rows, exposures=exposures, sample_weights=weights)
@@ -98,10 +98,11 @@ def _arrays(x: Any, y: Any, clients: Any, given: Mapping[Measure, Any]) -> Rows:
     require(kept.any() or not len(kept), "every row has a weight of zero")
     cells = as_column(without_torch(y)).reset_index(drop=True).rename("y")
     cells = cells if kept.all() else cells[kept]
-    column = TargetColumn.of(cells, rows.y.cpu().double().numpy(), words)
+    column = TargetColumn.of(cells, rows.y.double().numpy(), words)
     is_text = pd.api.types.infer_dtype(cells) == "string"
     update = {"sources": sources, "is_text": is_text, "exact": True}
-    return replace(rows, target_column=column.model_copy(update=update))
+    device = str(x.device) if isinstance(x, Tensor) else "cpu"
+    return replace(rows, target_column=column.model_copy(update=update), device=device)
 
 
 def _targets(y: Any) -> tuple[Any, Words | None]:

@@ -47,7 +47,7 @@ class Reader:
 
     encoding: Encoding | None
     target: Target
-    centre: Tensor  # (d,) rows come on its device, and at least as precise
+    centre: Tensor  # (d,) rows come at least as precise, and on the CPU
     day_first: bool | None = None
     note: Callable[[str], None] = warn
 
@@ -68,7 +68,6 @@ class Reader:
         features, measures = self._read(x, given)
         check_measures(measures, np.ones(len(features), dtype=bool))
         found = {name: torch.tensor(column.to_numpy()) for name, column in measures.items()}
-        found = {name: values.to(features.device) for name, values in found.items()}
         return Asked(features, found.get("exposure"), found.get("sample_weight"))
 
     def measures(self, frame: pd.DataFrame, names: Iterable[Any]) -> dict[str, np.ndarray]:
@@ -127,7 +126,7 @@ class Reader:
         require(not isinstance(y, str), "y names a column, so x must be a data frame")
         cells = as_column(without_torch(y)).reset_index(drop=True).rename("y")
         if not self.target.labels:
-            return cells, as_numbers(y, "y").cpu().numpy().reshape(-1), None
+            return cells, as_numbers(y, "y").numpy().reshape(-1), None
         values, missing = self._classes(cells)
         if missing.any():
             raise bad_cells(cells, missing, "is no label", "give one, or remove the row")
@@ -164,7 +163,7 @@ class Reader:
         require(found == width, f"x has {found} columns, but the model has {width}")
         measures = self._completed(measures, given, len(features), in_history)
         dtype = torch.promote_types(features.dtype, self.centre.dtype)
-        return features.to(self.centre.device, dtype), measures
+        return features.to(dtype), measures
 
     def _encoded(self, frame: pd.DataFrame, kept: np.ndarray | None) -> Tensor:
         """A row that will be left out is not read, so that it gives no note and no error."""

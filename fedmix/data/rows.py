@@ -28,11 +28,12 @@ class Rows:
     exposures: Tensor | None = None  # (n,) positive: what a count's rate is multiplied by
     sample_weights: Tensor | None = None  # (n,) positive
     target_column: TargetColumn | None = None  # what y stands for, until the family is agreed
+    device: str = "cpu"  # of the user's own tensors, where a model for them belongs
 
     @staticmethod
     def of(x: Any, y: Any, clients: Any) -> "Rows":
         features = as_features(x)
-        targets = as_numbers(y, "y").to(features.device)
+        targets = as_numbers(y, "y")
         if targets.dim() == 2 and targets.shape[1] == 1:
             targets = targets[:, 0]
         require(targets.dim() == 1, f"y must have the shape (n,), not {tuple(targets.shape)}")
@@ -42,7 +43,7 @@ class Rows:
             "x, y and clients must have one entry per row, "
             f"but have {len(features)}, {len(targets)} and {len(owners)}",
         )
-        return Rows(features, targets, owners.to(features.device), labels)
+        return Rows(features, targets, owners, labels)
 
     @staticmethod
     def encode(table: Table, encoding: Encoding) -> "Rows":
@@ -55,15 +56,14 @@ class Rows:
         )
 
     def take(self, positions: np.ndarray) -> "Rows":
-        index = torch.from_numpy(positions).to(self.x.device)
+        index = torch.from_numpy(positions)
         present, owners = self.owners[index].unique(return_inverse=True)
         exposures, weights = (
             None if v is None else v[index] for v in (self.exposures, self.sample_weights)
         )
-        clients = self.clients[present.cpu().numpy()]
-        return Rows(
-            self.x[index], self.y[index], owners, clients, exposures, weights, self.target_column
-        )
+        clients = self.clients[present.numpy()]
+        taken = self.x[index], self.y[index], owners, clients, exposures, weights
+        return Rows(*taken, self.target_column, self.device)
 
 
 def client_keys(clients: Any, seed: int) -> Tensor:
@@ -116,12 +116,12 @@ def as_features(x: Any) -> Tensor:
 
 
 def as_numbers(values: Any, name: str) -> Tensor:
-    """A finite float tensor that shares the input's memory where it can."""
+    """A finite float tensor on the CPU, which shares the input's memory where it can."""
     if not isinstance(values, Tensor):
         values = _from_numpy(values, name)
     require(values.layout == torch.strided, f"{name} {SPARSE}; pass {name}.to_dense()")
     require(not values.is_complex(), f"{name} must hold real numbers")
-    numbers: Tensor = values.detach()
+    numbers: Tensor = values.detach().cpu()
     if numbers.dtype not in (torch.float32, torch.float64):
         numbers = numbers.float() if numbers.is_floating_point() else numbers.double()
     if numbers.numel() and not (numbers.amin().isfinite() and numbers.amax().isfinite()):

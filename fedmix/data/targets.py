@@ -56,7 +56,7 @@ def recoded(rows: Rows, target: Target) -> Rows:
 
 def targets_of(data: Table | Rows) -> np.ndarray:
     """(n,) in float64."""
-    return data.y if isinstance(data, Table) else data.y.cpu().double().numpy()
+    return data.y if isinstance(data, Table) else data.y.double().numpy()
 
 
 def target_column(data: Table | Rows) -> TargetColumn:
@@ -71,5 +71,5 @@ def target_column(data: Table | Rows) -> TargetColumn:
 
 def _holders(data: Table | Rows) -> pd.DataFrame:
     """For each distinct y, its rows under `size` and its clients under `nunique`."""
-    owners = data.clients if isinstance(data, Table) else data.owners.cpu().numpy()
+    owners = data.clients if isinstance(data, Table) else data.owners.numpy()
     return pd.Series(owners).groupby(targets_of(data)).agg(["size", "nunique"])

@@ -104,7 +104,7 @@ class Count(Family):
         excess = (1 + overdispersion(dispersions)) * half.exp() - 1
         total = torch.zeros(()).to(y)
         for odds, weight in _log_odds(predictors + half / 2, excess, half):
-            arrays = (side.cpu().numpy() for side in (1 / excess, y + 1, (-odds).sigmoid()))
+            arrays = (side.numpy() for side in (1 / excess, y + 1, (-odds).sigmoid()))
             total = total + weight * torch.from_numpy(betainc(*arrays)).to(y)
         return total
 

@@ -6,7 +6,7 @@ interactions. The straight line through all that is taken off again, so that a m
 their sense.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -76,9 +76,6 @@ class Curves:
         """H"""
         return len(self.columns) + len(self.biases)
 
-    def to(self, device: torch.device) -> "Curves":
-        return replace(self, **{f.name: getattr(self, f.name).to(device) for f in fields(self)})
-
     def basis(self, centred: Tensor) -> Tensor:
         """(..., H) of (..., d) rows, less the centre."""
         ramps = ((centred[..., self.columns] - self.middles) / self.widths).clamp(-0.5, 0.5)
@@ -110,7 +107,7 @@ class Curves:
 def histograms(standardised: Tensor) -> Tensor:
     """(d, BINS) counts of (n, d) rows. Bins are finest near the mean, and reach very far."""
     bins = ((standardised.asinh() / FARTHEST + 1) * BINS / 2).clamp(0, BINS - 1).long()
-    places = bins + BINS * torch.arange(bins.shape[1], device=bins.device)
+    places = bins + BINS * torch.arange(bins.shape[1])
     return places.flatten().bincount(minlength=BINS * bins.shape[1]).view(-1, BINS)
 
 

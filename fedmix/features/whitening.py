@@ -93,7 +93,7 @@ class Whitening:
         return self.start + pad(-self.explained, (1, 0)).repeat(len(self.response.levels))
 
     def apply(self, block: Block) -> Block:
-        """Whiten a block of d columns, in its dtype and on its device."""
+        """Whiten a block of d columns, in its dtype."""
         x, centre = block.x, self.centre.to(block.x)
         rounding = (centre.to(self.centre) - self.centre) @ self.rotation  # of a float32 centre
         white = ((x - centre) @ self.rotation.to(x)).add_(rounding.to(x))

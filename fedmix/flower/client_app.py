@@ -203,7 +203,9 @@ def _results(
 ) -> tuple[Model, Posterior]:
     rows = node.rows(request)
     contents = Contents.of(fitted, request.encoding, request.target, **details)
-    model = Model(contents).to(rows.x.device)
+    model = Model(contents)
+    if rows.device != "cpu":  # which may have no float64
+        model = model.to(rows.device, rows.x.dtype)
     return model, posterior_of(model, rows)
 
 

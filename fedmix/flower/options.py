@@ -1,14 +1,20 @@
 """A user's keyword options, turned into the settings of a fit."""
 
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
+import pandas as pd
 from pandas.api.types import is_list_like
 
+from fedmix.data.attributes import attributes_of
 from fedmix.data.rows import client_keys, number_clients
 from fedmix.errors import require
 from fedmix.model import Model, contents_of
 from fedmix.protocol.settings import Settings
+from fedmix.tables import Target
+from fedmix.tables.columns import Columns
+from fedmix.tables.text import quoted
 
 OPTIONS = [field.name for field in fields(Settings) if field.name != "start_columns"]
 
@@ -18,9 +24,41 @@ def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name in OPTIONS}
 
 
+def carried_over(start: Any, x: Any = None) -> dict[str, Any]:
+    """The arguments of `fit` that an earlier model implies, of those whose columns are in `x`."""
+    if start is None:
+        return {}
+    require(isinstance(start, Model), "start must be a fedmix model")
+    earlier, width = contents_of(start), len(start.columns)
+    target, attributes = earlier.target, attributes_of(earlier.encoding, earlier.target, width)
+    measures: Mapping[Any, Any] = {}
+    if isinstance(x, pd.DataFrame):
+        columns = Columns(x)
+        attributes = tuple(name for name in attributes if name in columns or not earlier.encoding)
+        measures = {m: name for m, name in target.sources.items() if name != "" and name in columns}
+    elif getattr(x, "ndim", None) == 2:
+        measures = target.positions_in(x.shape[1] - width)
+    curves = earlier.design.curves is not None
+    family = target.family if target.family != "gaussian" else None
+    return {"family": family, "curves": curves, "attributes": attributes, **measures}
+
+
+def lost_measures(start: Model | None, target: Target) -> list[str]:
+    """Notes on an earlier model's exposures and weights that this fit's nodes do not give."""
+    before = {} if start is None else contents_of(start).target.sources
+    return [
+        f"the earlier model was fitted with `{measure}`"
+        + (f" (column {quoted(source)})" if source != "" else "")
+        + ", and this one without; give it again unless that is meant"
+        for measure, source in before.items()
+        if measure not in target.sources
+    ]
+
+
 def settings_from(options: dict[str, Any]) -> Settings:
     anchors, start = options.get("anchors"), options.get("start")
-    require(start is None or isinstance(start, Model), "start must be a fedmix model")
+    implied = {"curves": False} | carried_over(start)
+    options = options | {name: one for name, one in implied.items() if options.get(name) is None}
     require(anchors is None or is_list_like(anchors), "anchors must be a list of clients")
     settings = Settings(**{name: options[name] for name in options.keys() - {"anchors", "start"}})
     if anchors is not None and len(anchors):

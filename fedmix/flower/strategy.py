@@ -19,7 +19,7 @@ from fedmix.errors import FedmixError, require, warn
 from fedmix.flower import false_privacy, transport
 from fedmix.flower.inquiry import Inquiry, Outcome
 from fedmix.flower.masked_inquiry import MaskedInquiry
-from fedmix.flower.options import options_among, settings_from
+from fedmix.flower.options import lost_measures, options_among, settings_from
 from fedmix.flower.roster import RETURN_SECONDS, Roster, wait_for
 from fedmix.formats import checkpoint as checkpoint_file
 from fedmix.formats.checkpoint_schema import Checkpoint, Incident
@@ -83,7 +83,7 @@ class FedMix(Strategy):
         on_exchange: Callable[[Exchange], None] | None = None,
         family: FamilyName | None = None,
         attributes: str | int | Collection[str | int] | None = None,
-        curves: bool = False,
+        curves: bool | None = None,
         method: Literal["auto", "paper"] = "auto",
         groups: int | None = None,
         seed: int = 0,
@@ -103,7 +103,7 @@ class FedMix(Strategy):
     ) -> None:
         self._roster, self._on_exchange = Roster(min_nodes, fraction, quorum), on_exchange
         self._path = None if checkpoint is None else Path(checkpoint)
-        settings = settings_from(options_among(locals()))
+        settings, self._earlier = settings_from(options_among(locals())), start
         require(
             fraction == 1 or not settings.secure,
             "secure needs fraction=1: sums over changing sets of nodes give single nodes away",
@@ -181,6 +181,7 @@ class FedMix(Strategy):
     def report(self) -> dict[str, Any]:
         """The run so far, ready for JSON: its exchanges, its incidents and the summed metrics."""
         run, known = self._run, self._run.state.known
+        lost = lost_measures(self._earlier, known.target) if known.rows else []
         return {
             "method": known.settings.method,
             "seed": known.settings.seed,
@@ -190,7 +191,7 @@ class FedMix(Strategy):
             "metrics": self._delivery.metrics if run.state.finished else {},
             "comparison": list(run.state.standings or ()),
             "privacy": known.privacy,
-            "notes": [*self._own_notes, *known.notes],
+            "notes": [*self._own_notes, *lost, *known.notes],
             "incidents": list(run.incidents),
             "trace": list(run.trace),
         }

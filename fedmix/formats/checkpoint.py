@@ -14,6 +14,7 @@ from fedmix.protocol.settings import Settings
 
 FORMAT, VERSION = "checkpoint", 2
 MIGRATIONS = {1: checkpoint_v1.migrate}  # from each version to the next
+CARRIED_OVER = "family", "curves", "attributes"  # from `start`
 
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
@@ -43,6 +44,8 @@ def read(path: Path, settings: Settings) -> Checkpoint:
         raise FedmixError(f"{path} is damaged: it lacks part of a checkpoint") from None
     saved = vars(checkpoint.state.known.settings)
     changed = [name for name, value in vars(settings).items() if _text(value) != _text(saved[name])]
+    if settings.start is not None:  # a release that carried nothing over left these unset
+        changed = [name for name in changed if name not in CARRIED_OVER or saved[name]]
     require(
         not changed,
         f"{path} is from a run with other settings ({', '.join(changed)}); "

@@ -71,7 +71,9 @@ class Checkpoint:
 
 
 STATE = "known stage rounds standings trust"
-KNOWN = "settings sizes rows copies sums_only columns encoding whitening moments target curves"
+KNOWN = (
+    "settings sizes rows copies sums_only columns encoding whitening moments target curves implied"
+)
 SELECT, CLIMBING = "fitted standings converged totals", "climbers steps part taken"
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),

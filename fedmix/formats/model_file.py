@@ -88,8 +88,9 @@ class Contents:
 
     @property
     def fitted(self) -> Fitted:
-        """In float64, and checked."""
-        t = {name: v.double() if v.is_floating_point() else v for name, v in self.tensors.items()}
+        """In float64 on the CPU, and checked."""
+        t = {name: one.cpu() for name, one in self.tensors.items()}
+        t = {name: one.double() if one.is_floating_point() else one for name, one in t.items()}
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
         mixture = Mixture(*components, self.family_name, t.get("gates"))
         centre, curves = replace(self, tensors=t).design

@@ -90,13 +90,6 @@ class Fitted:
         """Whether the candidates have random effects."""
         return bool(self.mixture.factors[: self.groups].any())
 
-    def to(self, device: torch.device) -> "Fitted":
-        centre, newcomer, gaps = (one.to(device) for one in (self.centre, self.newcomer, self.gaps))
-        mixture, curves = self.mixture.to(device), self.curves and self.curves.to(device)
-        return replace(
-            self, mixture=mixture, centre=centre, newcomer=newcomer, gaps=gaps, curves=curves
-        )
-
     def curve_along(self, column: int, values: Tensor) -> Tensor:
         """(n, m) the mean client's predictors along one column, with the rest at their means."""
         x = self.centre.repeat(len(values), 1)
@@ -108,7 +101,7 @@ class Fitted:
         x = torch.cat([self.design.rows(chunk) for chunk in x.split(CHUNK_ROWS)])[:, None]
         offsets = None if exposures is None else exposures.log()[:, None]
         weights = None if weights is None else weights[:, None]
-        nothing = torch.zeros(len(x), dtype=torch.int64, device=x.device)
+        nothing = torch.zeros(len(x), dtype=torch.int64)
         return Block(x, 0 * x[..., 0], nothing, nothing, offsets, weights)
 
     def posterior(self, block: Block) -> ClientPosterior:
@@ -121,6 +114,6 @@ class Fitted:
 
     def blocks(self, rows: Rows) -> Iterator[Block]:
         """Centred, and in float64. Their keys are positions in `rows.clients`."""
-        keys = torch.arange(len(rows.clients), device=rows.x.device)
+        keys = torch.arange(len(rows.clients))
         for block in stack(rows, keys, lambda raw: replace(raw, x=self.design.rows(raw.x))):
             yield from self.mixture.family.weighted(block).pieces(self.mixture.cells(block))

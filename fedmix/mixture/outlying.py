@@ -23,10 +23,10 @@ RARE_CLIENTS = 100  # if more than one in so many clients are far, they may be a
 
 def outlying_rows(rows: Rows) -> tuple[Tensor, Tensor]:
     """(n,) masks of the odd wild target of a usual client, and of the rows of wild clients."""
-    y, owners = rows.y.cpu().double(), rows.owners.cpu()
+    y, owners = rows.y.double(), rows.owners
     if len(y) <= FEWEST_ROWS:
         return torch.zeros_like(y).bool(), torch.zeros_like(y).bool()
-    weights = torch.ones_like(y) if rows.sample_weights is None else rows.sample_weights.cpu()
+    weights = torch.ones_like(y) if rows.sample_weights is None else rows.sample_weights
     _, values, ties = y.unique(return_inverse=True, return_counts=True)
     y, votes, sizes = y - y.median(), 1 / ties[values].double(), owners.bincount()
 
@@ -84,12 +84,12 @@ def _regression(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     if len(x) < ROWS_PER_COLUMN * x.shape[1] + FEWEST_ROWS:
         x = x[:, :0]
     chunks = x.split(CHUNK_ROWS)
-    centre = sum(chunk.cpu().double().sum(0) for chunk in chunks) / len(x)
-    squares = sum((chunk.cpu().double() - centre).square().sum(0) for chunk in chunks)
+    centre = sum(chunk.double().sum(0) for chunk in chunks) / len(x)
+    squares = sum((chunk.double() - centre).square().sum(0) for chunk in chunks)
     spread = torch.as_tensor(squares / len(x)).sqrt().clamp(min=torch.finfo(y.dtype).tiny)
 
     def design(chunk: Tensor) -> Tensor:
-        return torch.nn.functional.pad((chunk.cpu().double() - centre) / spread, (1, 0), value=1.0)
+        return torch.nn.functional.pad((chunk.double() - centre) / spread, (1, 0), value=1.0)
 
     gram = RIDGE * weights.sum() * torch.eye(1 + x.shape[1]).double()
     products = gram.new_zeros(len(gram))

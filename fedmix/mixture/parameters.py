@@ -68,7 +68,7 @@ class Mixture(Stacked):
     @property
     def intercepts(self) -> Tensor:
         """(p,) which weights are intercepts."""
-        return torch.arange(self.width, device=self.weights.device) % self.columns == 0
+        return torch.arange(self.width) % self.columns == 0
 
     @property
     def rank(self) -> int:
@@ -124,7 +124,3 @@ class Mixture(Stacked):
 
     def normalised(self) -> "Mixture":
         return replace(self, shares=self.shares / self.shares.sum())
-
-    def to(self, device: torch.device) -> "Mixture":
-        tensors = {name: v for name, v in vars(self).items() if isinstance(v, Tensor)}
-        return replace(self, **{name: tensor.to(device) for name, tensor in tensors.items()})  # type: ignore[arg-type]

@@ -52,7 +52,7 @@ class AskGains(NoisyQuestion):
         return total(
             sums_of(self._summed, piece)
             for block, own in zip(holding.blocks(), cells, strict=True)
-            for piece in block.take(block.sizes >= 2).pieces(own + TURNS * block.x[:1].numel())
+            for piece in block.take(block.lengths >= 2).pieces(own + TURNS * block.x[:1].numel())
         )
 
     def _summed(self, block: Block) -> tuple[Tensor, ...]:

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import torch
 from torch import Tensor
 
+from fedmix.data.block import trials_in
 from fedmix.data.rows import numbered_clients
 from fedmix.noisy.noise import Released
+from fedmix.noisy.outline import read
 from fedmix.noisy.question import NoisyKnown, NoisyQuestion, NoisyStage, Population
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.known import Known
@@ -18,13 +21,17 @@ COUNTED_ROWS = 64  # of a client, at most, in the estimate of all rows
 
 @dataclass(frozen=True)
 class AskCounts(NoisyQuestion):
+    weights_count_rows: bool = False
     kind: Literal["counts"] = "counts"
 
     def shares(self) -> Sequence[float]:
         return 1.0, 1.0, 1.0, 1.0
 
     def sums(self, holding: Holding) -> tuple[Tensor, ...]:
-        sizes = numbered_clients(holding.data())[0].bincount().double()
+        data, trials = holding.data(), None
+        if self.weights_count_rows and data.sample_weights is not None:
+            trials = trials_in(torch.as_tensor(data.sample_weights)).double()
+        sizes = numbered_clients(data)[0].bincount(trials).double()
         terms = sizes > 0, sizes > 1, sizes.rsqrt(), (sizes / COUNTED_ROWS).clamp(max=1)
         return tuple(term.double().sum() for term in terms)
 
@@ -39,7 +46,8 @@ class Counting(NoisyStage):
         return COUNTING_PART * known.unspent
 
     def ask(self, known: Known) -> AskCounts:
-        return AskCounts()
+        asked, targets = known.settings.family, (one.target for one in read(self.outlines))
+        return AskCounts(asked != "gaussian" if asked else any(one.has_words for one in targets))
 
     def advance(self, answer: Released, known: Known) -> "Counting":
         return replace(self, counts=answer)

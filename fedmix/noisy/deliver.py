@@ -49,7 +49,7 @@ class AskMetrics(NoisyQuestion):
         posterior = ClientPosterior.of(block, self.mixture)
         losses = block.weighed(self.mixture.family.loss(block.y, posterior.predict(block).means))
         unfit = ~some_group_fits(posterior.probabilities[:, :-1])
-        means = losses.sum(1) / block.sizes[:, None]
+        means = losses.sum(1) / block.lengths[:, None]
         return means.new_tensor(len(block)), clipped(means, self.reach).sum[0], unfit.double().sum()
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from fedmix.data.block import Block
+from fedmix.data.block import Block, trials_in
 from fedmix.data.rows import Rows
 from fedmix.families import FAMILIES, Family, family_name
 from fedmix.features.response import Response, ResponseSums
@@ -38,12 +38,21 @@ def family_of(target: Target) -> Family:
 
 
 def surveyed(rows: Rows, target: Target) -> Rows:
-    """With the columns whose scales are needed as x: the features, the responses, the measures."""
-    responses = family_of(target).responses(rows.y.double())
+    """With the columns whose scales are needed as x: the features, the responses, the measures.
+
+    Its weights are how many rows each stands for.
+    """
+    family, weights, trials = family_of(target), rows.sample_weights, None
+    if weights is not None and not family.linear:
+        trials = trials_in(weights).double()
+        weights = weights / trials
+    responses = family.responses(rows.y.double())
     if rows.exposures is not None:
         responses = responses / rows.exposures[:, None]
-    measures = [one for one in (rows.exposures, rows.sample_weights) if one is not None]
-    return replace(rows, x=torch.column_stack([rows.x, responses, *measures]))
+    measures = [one for one in (rows.exposures, weights) if one is not None]
+    return replace(
+        rows, x=torch.column_stack([rows.x, responses, *measures]), sample_weights=trials
+    )
 
 
 def first_scaling(known: Known, rounds: int) -> Scaling:

@@ -58,7 +58,7 @@ class AskLabels(NoisyQuestion):
             column = target_column(data)  # a number's spelling is a vote, which one client may tip
             names = {y: name if column.is_text else plain_label(name) for y, name in column.labels}
             parts.append({CLASS: pd.Series(targets_of(data)).map(names)})
-        owners = numbered_clients(data)[0].cpu().numpy()
+        owners = numbered_clients(data)[0].numpy()
         return [_weighed(owners, columns) for columns in parts if columns]
 
 

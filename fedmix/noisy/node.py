@@ -87,10 +87,7 @@ class NoisyRequest:
 
 
 class NoisyNode:
-    """It counts copied rows as they stand, and leaves wild ones to the clipping.
-
-    It works on the CPU, since the bounds on its sums need float64, which not every device has.
-    """
+    """It counts copied rows as they stand, and leaves wild ones to the clipping."""
 
     def __init__(self, data: Table | Rows, min_batches: int = 1, sends_labels: bool = True) -> None:
         clients = len(data.clients if isinstance(data, Rows) else set(data.clients))
@@ -98,8 +95,6 @@ class NoisyNode:
             clients >= min_batches or not clients,
             f"the node has fewer clients than min-batches, {min_batches}",
         )
-        self._device = data.x.device if isinstance(data, Rows) else torch.device("cpu")
-        data = _moved(data, torch.device("cpu")) if isinstance(data, Rows) else data
         self._data, self._min_batches, self._sends_labels = data, min_batches, sends_labels
         self._stacked: tuple[NoisyRequest, list[Block]] | None = None
 
@@ -117,10 +112,7 @@ class NoisyNode:
         return request.question.release(holding, noise)
 
     def rows(self, request: NoisyRequest) -> Rows:
-        """For the node's own user, on the device from which they came."""
-        return _moved(self._filled(request), self._device)
-
-    def _filled(self, request: NoisyRequest) -> Rows:
+        """Encoded, with the pooled means for what is missing."""
         rows = self._with_gaps(request)
         if request.encoding is None:
             return rows
@@ -163,17 +155,12 @@ class NoisyNode:
 
         kept = self._stacked
         if kept is None or not alike(kept[0], request, STACKED_BY):
-            self._stacked, rows = None, self._filled(request)
+            self._stacked, rows = None, self.rows(request)
             require(rows.x.shape[1] == len(whitening.centre), "the node has other columns")
             keys = own_keys(rows.clients, request.seed)
             blocks = [*stack(rows, keys, whitened)] or [Block.empty(whitening.width)]
             kept = self._stacked = request, blocks
         return kept[1]
-
-
-def _moved(rows: Rows, device: torch.device) -> Rows:
-    moved: dict[str, Any] = {k: v.to(device) for k, v in vars(rows).items() if torch.is_tensor(v)}
-    return replace(rows, **moved)
 
 
 def _encoded(table: Table, encoding: Encoding | None) -> Rows:

@@ -54,7 +54,7 @@ class Noise:
         """To sums that a client moves by at most 1 each, which divide the cost by `shares`."""
         variances = [sum(shares) / (share * self.cost * self.sharers) for share in shares]
         noisy = (
-            _perturbed(one.cpu().double(), math.sqrt(variance))
+            _perturbed(one.double(), math.sqrt(variance))
             for one, variance in zip(sums, variances, strict=True)
         )
         return Released(tuple(noisy), torch.tensor(variances, dtype=torch.float64))

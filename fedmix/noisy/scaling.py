@@ -38,7 +38,8 @@ def _offsets(holding: Holding, centre: Tensor) -> Iterator[tuple[Tensor, Tensor]
     """(n, D) offsets from the centre, NaN where missing, and (n,) each row's part of its client."""
     rows = holding.rows()
     expect_shapes((centre, (rows.x.shape[1],)))
-    parts = 1 / rows.owners.bincount().double()[rows.owners]
+    trials = rows.sample_weights
+    parts = (1 if trials is None else trials) / rows.owners.bincount(trials).double()[rows.owners]
     for x, own in zip(rows.x.split(CHUNK_ROWS), parts.split(CHUNK_ROWS), strict=True):
         yield x.double() - centre, own
 

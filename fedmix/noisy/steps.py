@@ -71,7 +71,7 @@ class AskNoisyStep:
         mixture, bounds = self.mixture, self.bounds.tolist()
         explained = Explanation.of(block, mixture)
         posterior, working = responsibilities(explained.joint)[0], explained.working
-        sizes = block.sizes.double()[:, None]
+        sizes = block.lengths.double()[:, None]
         counted, pulls = posterior * sizes.rsqrt(), working.pulls
         gradient = clipped_gradients(
             replace(block, x=block.x * self.stretch),

@@ -25,7 +25,7 @@ def part_count(rows: int) -> int:
 
 def membership(block: Block, parts: int) -> Tensor:
     """(B, parts, n) ones where a row belongs to a part. Rows are dealt out in turn."""
-    part = torch.arange(parts, device=block.y.device)[:, None]
+    part = torch.arange(parts)[:, None]
     return (block.present[:, None] & (block.ranks % parts == part)).to(block.x)
 
 

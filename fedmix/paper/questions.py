@@ -65,7 +65,7 @@ class Step:
         return transforms.symmetrise(block) if self.symmetrise else block
 
     def is_anchor(self, block: Block) -> Tensor:
-        return torch.isin(block.keys, self.anchors.to(block.keys.device))
+        return torch.isin(block.keys, self.anchors)
 
     def anchor_rows(self, block: Block, half: int) -> Block:
         """With disjoint steps, the anchors keep only their rows for this half of this step."""
@@ -140,8 +140,8 @@ class AskSubspaces(Question[Subspaces]):
         clips = torch.zeros_like(step.clips)
         for block in () if holding.sums_only else holding.where(step.is_anchor):
             rows = step.anchor_rows(step.prepare(block), half=0)
-            estimates = clipping.clip_estimate(rows, step.pulls(rows), step.parts).cpu()
-            clips += (estimates * (block.keys.cpu()[:, None] == step.anchors)).sum(0)
+            estimates = clipping.clip_estimate(rows, step.pulls(rows), step.parts)
+            clips += (estimates * (block.keys[:, None] == step.anchors)).sum(0)
         return clips
 
 

@@ -29,7 +29,7 @@ def tournament(block: Block, candidates: Tensor, gaps: Tensor, family: Family) -
     """
     predictors = block.predictors(candidates)
     pulls, parts = family.pulls(block, predictors), part_count(block.y.shape[1])
-    batches = torch.arange(len(block), device=pulls.device)
+    batches = torch.arange(len(block))
     holders = torch.zeros_like(batches)
     for challenger in range(1, len(candidates)):
         held = pulls[batches, :, holders]

@@ -45,7 +45,7 @@ class FixedPoint:
         return Packing(sum(map(torch.numel, tensors_of(answer))), self.whole + self.fraction)
 
     def integers(self, answer: Any) -> list[int] | None:
-        values = torch.cat([tensor.cpu().double().flatten() for tensor in tensors_of(answer)])
+        values = torch.cat([tensor.double().flatten() for tensor in tensors_of(answer)])
         require(values.isfinite().all(), "its answer holds NaN or infinity")
         ratios = map(float.as_integer_ratio, values.tolist())
         scaled = [divmod(top << self.fraction, bottom) for top, bottom in ratios]

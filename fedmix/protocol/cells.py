@@ -29,18 +29,18 @@ class Cells:
         """Each cell has `least` clients or more, if the node has."""
         owners, labels = numbered_clients(data)
         by_id = client_keys(labels, 0).argsort()
-        places = by_id[owners.cpu().bincount()[by_id].argsort(stable=True)].argsort()
+        places = by_id[owners.bincount()[by_id].argsort(stable=True)].argsort()
         cells = places * max(1, len(labels) // least) // max(1, len(labels))
         keys, order = client_keys(labels, seed).sort()
         return Cells(cells, keys, cells[order], int(scramble(keys[:1], seed).sum()))
 
     def of(self, keys: Tensor) -> Tensor:
         """The cells of the clients with these keys."""
-        return self.of_key[torch.searchsorted(self.keys, keys.cpu())].to(keys.device)
+        return self.of_key[torch.searchsorted(self.keys, keys)]
 
     def means(self, values: Tensor) -> Tensor:
         """(clients,) values, each replaced by its cell's mean."""
-        cells = self.of_client.to(values.device)
+        cells = self.of_client
         return (cells.bincount(values.double()) / cells.bincount())[cells].double()
 
     def disguised(self, blocks: list[Block]) -> list[Block]:

@@ -90,12 +90,12 @@ class AskGrams(Question[Grams]):
             rows += int(block.lengths.sum())
             for fold, held in enumerate(holding.held_out(block, FOLDS).T):
                 for piece in block.take(held).pieces(block.y.shape[1] * terms):
-                    matrices[fold] += self._grams(piece.double()).cpu()
+                    matrices[fold] += self._grams(piece.double())
         return bounded(Grams(matrices, matrices.new_tensor(rows)), self.largest)
 
     def _grams(self, block: Block) -> Tensor:
         family, x, levels = FAMILIES[self.family_name], block.x, block.x[..., :1]
-        basis = self.basis.to(x.device).basis(unweighted(x) @ self.unwhitening.to(x))
+        basis = self.basis.basis(unweighted(x) @ self.unwhitening.to(x))
         block = replace(block, x=torch.cat([x, levels * basis], 2))
         weights, dispersion = self.weights.view(1, -1), x.new_tensor([family.first_dispersion])
         working = family.working(block, block.predictors(weights), dispersion)

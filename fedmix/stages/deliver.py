@@ -38,8 +38,7 @@ class AskSelection(Question[Selection]):
     for_all = True
 
     def answer(self, holding: Holding) -> Selection:
-        rows = holding.rows()
-        fitted = self.fitted.to(rows.x.device)
+        rows, fitted = holding.rows(), self.fitted
         expect_shapes((fitted.centre, (rows.x.shape[1],)))
         informing = rows.clients if self.total_rows else rows.clients[:0]
         draws = client_keys(informing, DRAWS_SEED).to(fitted.centre) / KEY_RANGE
@@ -61,7 +60,7 @@ class AskSelection(Question[Selection]):
                 information = Information.of(
                     own, fitted.groups, draws[block.keys], self.total_rows, holding.sieve
                 )
-            return Selection(torch.stack(totals).cpu(), information)
+            return Selection(torch.stack(totals), information)
 
         blocks = fitted.blocks(rows) if len(rows.y) else [Block.empty(fitted.mixture.columns)]
         answer = total(map(answer_block, blocks))

@@ -47,7 +47,7 @@ class AskMoments(Question[Moments]):
         rows = holding.rows()
         require(self.family_name in FAMILIES, "the family is unknown")
         expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
-        origin = torch.nn.functional.pad(self.origin, (1, 0)).to(rows.x.device)
+        origin = torch.nn.functional.pad(self.origin, (1, 0))
         weights = 1 / holding.blurred(rows.owners.bincount())[rows.owners]
         usual = weights.median().nan_to_num()  # rows of this weight need only one product
         by_row, unusual = origin.new_zeros(2, len(origin), len(origin))
@@ -95,10 +95,8 @@ class Describing(Stage[Moments]):
 
 
 def described(known: Known, origin: Tensor, moments: Moments) -> Known:
-    listed, implied = (
-        known.table_rows + known.copies,
-        int(moments.implied),
-    )  # it may be a second time
+    listed = known.table_rows + known.copies  # this may be the second time
+    implied = int(moments.implied)
     known = replace(known, rows=listed + implied, copies=0, implied=implied)
     if implied:
         known = replace(known, sizes=moments.sizes)

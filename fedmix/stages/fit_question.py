@@ -58,7 +58,7 @@ class AskStep:
 
     def _summed(self, blocks: list[Block], holding: Holding) -> StepAnswer:
         hold_out = holding.can_hold_out(blocks, self.folds)
-        mixture = Mixture.join(self.fits).to(blocks[0].x.device)
+        mixture = Mixture.join(self.fits)
         span = mixture.span(self.exact)
         trials = None if self.probes is None else Trials.of(mixture, self.probes.to(span))
 
@@ -92,8 +92,8 @@ class AskScoreTest:
 
     def answer(self, holding: Holding, largest: float) -> ScoreTest:
         blocks = holding.where(self.window.holds, min_rows=2)
-        plain = self.plain.to(blocks[0].x.device)
-        return bounded(total(ScoreTest.of(block, plain, self.groups) for block in blocks), largest)
+        tests = (ScoreTest.of(block, self.plain, self.groups) for block in blocks)
+        return bounded(total(tests), largest)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class AskScores:
         scores = total(
             Scores.of(
                 block.take(holding.held_out(block, len(self.models))[:, fold]).double(),
-                [model.to(block.x.device) for model in models],
+                models,
                 self.total,
                 holding.sieve,
             )

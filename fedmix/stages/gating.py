@@ -46,7 +46,7 @@ class AskGates(Question[GateAnswer]):
 
     def answer(self, holding: Holding) -> GateAnswer:
         blocks = holding.where(self.step.window.holds)
-        mixture = self.step.fits[0].to(blocks[0].x.device)
+        mixture = self.step.fits[0]
 
         def answer_block(block: Block) -> tuple[GateSums, Tensor]:
             rows, kept = unweighted(block.x[:, 0]), holding.sieve.fitted_rows(block, mixture)

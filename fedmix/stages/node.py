@@ -181,8 +181,8 @@ class Node:
         if self._bent is None or not alike(self._bent[0], request, CURVED_BY):
             curves.check(rows.x.shape[1])
             require(len(curves.coefficients) > FOLDS, "the curves lack their folds")
-            folds = holding.folds(client_keys(rows.clients, request.seed).to(rows.x.device), FOLDS)
-            self._bent = request, curves.to(rows.x.device).held_out(rows.x, folds[rows.owners])
+            folds = holding.folds(client_keys(rows.clients, request.seed), FOLDS)
+            self._bent = request, curves.held_out(rows.x, folds[rows.owners])
         return replace(rows, x=torch.cat([rows.x, self._bent[1].to(rows.x)], 1))
 
     def _encode(self, data: Table | Rows, encoding: Encoding | None) -> Rows:
@@ -220,8 +220,8 @@ class Node:
                 f"the node has {rows.x.shape[1]} columns, and the others {width}",
             )
             if request.without_copies:
-                rows = rows.take((~holding.copies()[0]).nonzero()[:, 0].cpu().numpy())
-            keys = client_keys(rows.clients, request.seed).to(rows.x.device)
+                rows = rows.take((~holding.copies()[0]).nonzero()[:, 0].numpy())
+            keys = client_keys(rows.clients, request.seed)
             blocks = stack_to_keep(rows, keys, whitening.apply, whitening.width)
             # Surveyed rows never fail this, so a later overflow is the fit's fault, not the node's.
             sides = [b.x for b in blocks] + [b.y for b in blocks] * whitening.response.family.linear

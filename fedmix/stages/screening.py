@@ -28,10 +28,10 @@ def screened(data: Table | Rows, least: int) -> tuple[Table | Rows, list[str]]:
     kept, notes = np.arange(len(rows.y)), []
     copies, repeats = find_copies(rows)
     if repeats.are_copies and copies.any():
-        kept = kept[~copies.cpu().numpy()]
+        kept = kept[~copies.numpy()]
         rows, notes = rows.take(kept), [f"{COPIES}: {int(copies.sum()):,}"]
     targets, clients = outlying_rows(rows)
-    enough = len(rows.owners.cpu()[~clients].unique()) >= least
+    enough = len(rows.owners[~clients].unique()) >= least
     notes += _note(TARGETS, rows, targets) + _note(CLIENTS if enough else NEEDED, rows, clients)
     kept = kept[~(targets | clients & enough).numpy()]
     return data if len(kept) == len(data.y) else data.take(kept), notes
@@ -48,6 +48,6 @@ def _own_rows(table: Table) -> Rows:
 
 
 def _note(what: str, rows: Rows, chosen: Tensor) -> list[str]:
-    owners = rows.clients[rows.owners.cpu()[chosen].unique().numpy()]
+    owners = rows.clients[rows.owners[chosen].unique().numpy()]
     names = listed(quoted(str(owner)) for owner in owners)
     return [f"{what}: {int(chosen.sum()):,}; check the clients {names}"] if len(owners) else []

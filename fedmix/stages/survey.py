@@ -13,7 +13,7 @@ from fedmix.data.rows import CHUNK_ROWS, numbered_clients
 from fedmix.data.targets import survey_target, targets_of
 from fedmix.errors import require
 from fedmix.protocol.holding import Holding
-from fedmix.protocol.known import LONGEST_COUNTED, Known
+from fedmix.protocol.known import Known
 from fedmix.protocol.question import Question, Stage
 from fedmix.stages.units import Magnitude, magnitudes
 from fedmix.tables import Encoding, Survey, Table, Target, TargetSurvey
@@ -81,7 +81,7 @@ class AskCensus(Question[Census]):
             survey = Survey.of(data, least, classes=classes)
             tables.append(survey if holding.sends_labels else _without_labels(survey))
         else:
-            columns = sum(chunk.cpu().double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
+            columns = sum(chunk.double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
             arrays.append([float(len(owners)), *torch.as_tensor(columns).tolist()])
         y = np.zeros(0) if classes else targets_of(data)
         totals = [len(owners), y.sum(), holding.sums_only]
@@ -92,21 +92,14 @@ class AskCensus(Question[Census]):
         sizes = magnitudes(
             data, tables, target=not classes and self.family != "count", sample=least == 1
         )
-        return Census(
-            size_counts(owners, holding), next(sums), next(sums), [target], tables, arrays, sizes
-        )
+        size_counts = holding.size_counts(owners.bincount())
+        return Census(size_counts, next(sums), next(sums), [target], tables, arrays, sizes)
 
 
 def _without_labels(survey: Survey) -> Survey:
     withheld = {"categories": {}, "unlisted": 0}
     columns = tuple(column.model_copy(update=withheld) for column in survey.columns)
     return survey.model_copy(update={"columns": columns})
-
-
-def size_counts(owners: Tensor, holding: Holding) -> Tensor:
-    """How many clients have 0, 1, 2, … rows. On the CPU, as the census's other sums are."""
-    sizes = holding.blurred(owners.cpu().bincount()).round().long().clamp(max=LONGEST_COUNTED)
-    return sizes.bincount(minlength=LONGEST_COUNTED + 1).double()
 
 
 @dataclass(frozen=True)

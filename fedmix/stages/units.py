@@ -62,7 +62,7 @@ def _measured(values: Tensor, names: list[str], is_target: bool) -> list[Magnitu
     """For (n, d) values. A column that is constant, or has few values, says nothing of its unit."""
     sums = torch.zeros(3, len(names), dtype=torch.float64)
     for chunk in values.split(CHUNK_ROWS):
-        logs = chunk.double().abs().log().cpu()
+        logs = chunk.double().abs().log()
         present, logs = logs.isfinite(), logs.nan_to_num(0, 0, 0)
         sums += torch.stack([present.sum(0), logs.sum(0), logs.square().sum(0)])
     counts, means, squares = sums[0], *(sums[1:] / sums[0].clamp(min=1))

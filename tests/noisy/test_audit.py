@@ -1,15 +1,16 @@
-"""`python -m benchmarks.audit` runs the same test on more fits, and on the whole of each."""
+"""`python -m benchmarks.audit` also counts the errors of a membership test, over many fits."""
 
 from benchmarks import audit
 from fedmix.noisy.budget import Budget
 
 
-def test_a_wild_clients_true_moves_cost_no_more_than_the_budget_over_a_whole_fit():
-    capacity = Budget(audit.EPSILON, audit.DELTA).capacity
-    assert 0.4 * capacity < audit.overheard_fit(True).cost <= capacity
+def test_a_wild_clients_true_moves_spend_no_more_than_the_budget_over_a_whole_fit():
+    capacity, heard = Budget(audit.EPSILON, audit.DELTA).capacity, audit.overheard_fit(True)
+    assert 0.4 * capacity < heard.cost <= capacity
+    assert 0.2 * audit.EPSILON < heard.epsilon <= audit.EPSILON
 
 
-def test_a_membership_test_proves_no_more_than_the_stated_epsilon_until_the_noise_is_turned_down():
-    assert audit.least_epsilon(runs=7, exchanges=8) <= audit.EPSILON
+def test_the_audit_catches_noise_that_is_cut_to_a_tenth():
+    assert audit.TURNED_DOWN == 0.1
     with audit.noise_turned_down():
-        assert audit.least_epsilon(runs=7, exchanges=8) > audit.EPSILON
+        assert audit.overheard_fit(True).epsilon > 2 * audit.EPSILON
