@@ -22,7 +22,8 @@ from fedmix.protocol.holding import Holding
 from tests.noisy.panels import panel, run
 
 KINDS = {"counts", "octaves", "means", "squares", "steps", "gains", "metrics"}
-CASES = ["gaussian", "listed", "classes", xumbers = st.sampled_from([0, 1e-99, -1e-12, 1, -3, 1e4, 1e12, -1e12, 1e99, -1e99, np.nan])
+CASES = ["gaussian", "listed", "classes", "three classes", "rare", "count"]
+numbers = st.sampled_from([0, 1e-99, -1e-12, 1, -3, 1e4, 1e12, -1e12, 1e99, -1e99, np.nan])
 # The ends of float64, and of the ranges that a node allows.
 SIZES = [5e-324, 1e-300, 1e-150, 1e-60, 1e-9, 1e9, 1e60, 1e150, 1e300, 1.79e308, np.inf]
 EXTREMES = [*SIZES, 0.0, -1e-300, -1.0, -1e60, -1e150, -1.79e308, np.nan]
