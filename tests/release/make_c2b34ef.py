@@ -83,17 +83,19 @@ def first(stages):
 
 SECURE, EFFECTS, QUICK = {"secure": True}, {"groups": 1, "deviation": True}, TWO | LIST
 BENT, NOISY = QUICK | {"curves": True, "attributes": ["age"]}, PRIVATE | {"groups": 4}
-EACH_STAGE = {"survey": [1], "refine": [-1], "compare": [-1], "polish": [1]}
+EACH_STAGE = {"survey": [1], "refine": [-1], "compare": [-1]}
 EACH_STAGE |= first("describe discover narrow select finished")
 RUNS = {  # the data, the options, and which exchanges of each stage to stop before
     "auto": ("slopes", EFFECTS, EACH_STAGE),
     "bent": ("bent", BENT, {"curves": [1], "describe": [-1], "gates": [0, -1]}),
     "paper": ("arrays", TWO | {"method": "paper", "steps": 6}, {"discover": [6], "calibrate": [1]}),
     "start": ("arrays", QUICK | {"start": "secure"}, first("describe")),
-    "classes": ("classes", TWO, {"compare": [-1]}),
+    "start-curves": ("arrays", QUICK | {"start": "curves"}, {"describe": [0], "refine": [2]}),
+    "classes": ("classes", TWO | {"deviation": True}, {"compare": [-1], "polish": [1]}),
     "counts": ("counts", QUICK | COUNT, {"refine": [3]}),
     "weights": ("weights", QUICK, {"refine": [2]}),
     "secure": ("slopes", SECURE | EFFECTS, EACH_STAGE | {"keys": [1], "survey": [-1]}),
+    "secure-classes": ("classes", SECURE | TWO | {"deviation": True}, {"polish": [2]}),
     "secure-bent": ("bent", SECURE | BENT, {"curves": [-1], "gates": [1]}),
     "private": (
         "many",
