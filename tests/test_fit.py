@@ -308,3 +308,9 @@ def test_the_error_of_a_node_in_this_process_comes_alone(monkeypatch, caplog):
     with pytest.raises(FedmixError, match=r"^the cause$"):
         fedmix.fit(X, Y, CLIENTS)
     assert not caplog.records
+
+
+def test_on_exchange_hears_each_entry_of_the_trace():
+    sample, heard = scenario(d=2, groups=2, sizes=((8, 60),))[1], []
+    model = fedmix.fit(*arrays(sample), groups=2, deviation=False, on_exchange=heard.append)
+    assert heard == model.trace != []

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import fedmix
+from fedmix.model import contents_of
 from tests.support import SAMPLES
 
 ROLES = "--client", "shop", "--target", "y"
@@ -73,3 +74,15 @@ def test_evaluate_says_when_curves_would_help(command, wave):
 def test_a_released_model_says_that_it_has_no_standard_errors(command):
     _, out, notes = command("show", str(SAMPLES / "model-1.fedmix"), "--plot", "plot.png")
     assert "no standard errors" in out and "±" not in out and not notes
+
+
+def test_a_start_carries_its_roles_over_unless_a_flag_says_otherwise(command):
+    table(wave=2).assign(n=2).to_csv("t.csv", index=False)
+    fit = "fit", "t.csv", *ROLES, *QUICK, "--max-exchanges", "22"
+    command(*fit, "--curves", "--sample-weight", "n", "--attributes", "age", "--out", "m")
+    command(*fit, "--start", "m", "--out", "same")
+    command(*fit, "--start", "m", "--no-curves", "--out", "straight")
+    for name, curved in ("m", True), ("same", True), ("straight", False):
+        contents = contents_of(fedmix.load(name))
+        assert contents.target.sources == {"sample_weight": "n"} and contents.target.attributes
+        assert (contents.design.curves is not None) == curved
