@@ -11,12 +11,11 @@ from fedmix.data.block import trials_in
 from fedmix.data.rows import numbered_clients
 from fedmix.noisy.noise import Released
 from fedmix.noisy.outline import read
-from fedmix.noisy.question import NoisyKnown, NoisyQuestion, NoisyStage, Population
+from fedmix.noisy.question import COUNTED_ROWS, NoisyKnown, NoisyQuestion, NoisyStage, Population
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.known import Known
 
 COUNTING_PART = 0.01  # of the budget
-COUNTED_ROWS = 64  # of a client, at most, in the estimate of all rows
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,8 @@ class AskCounts(NoisyQuestion):
         data, trials = holding.data(), None
         if self.weights_count_rows and data.sample_weights is not None:
             trials = trials_in(torch.as_tensor(data.sample_weights)).double()
-        sizes = numbered_clients(data)[0].bincount(trials).double()
-        terms = sizes > 0, sizes > 1, sizes.rsqrt(), (sizes / COUNTED_ROWS).clamp(max=1)
+        sizes = numbered_clients(data)[0].bincount(trials).double().clamp(max=COUNTED_ROWS)
+        terms = sizes > 0, sizes > 1, sizes.rsqrt(), sizes / COUNTED_ROWS
         return tuple(term.double().sum() for term in terms)
 
 

@@ -61,7 +61,8 @@ class AskOutline(NoisyQuestion):
         column = target_column(data)
         family = self.family or ("classes" if column.has_words else "gaussian")
         column.check(family)
-        target = TargetSurvey.of(column, _truths(data) if family == "classes" else {}, False)
+        classes = family == "classes"
+        target = TargetSurvey.of(column, _truths(data) if classes else {}, False)
         if isinstance(data, Rows):
             return Texts([Outline(width=data.x.shape[1], target=target).model_dump_json()])
 
@@ -77,7 +78,7 @@ class AskOutline(NoisyQuestion):
                 outlined(str(name), kind_of(cells), data.spellings.get(str(name)))
                 for name, cells in data.features.items()
             ),
-            outcome=outlined(data.target, "number", data.target_spelling),
+            outcome=outlined(data.target, "number", None if classes else data.target_spelling),
             measures={
                 measure: outlined(str(name), "number", data.spellings[str(name)])
                 for measure, name in column.sources.items()

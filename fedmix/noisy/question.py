@@ -14,6 +14,7 @@ from fedmix.protocol.known import Known
 from fedmix.protocol.question import Question, Stage
 
 LEAST_PART = 1e-4  # of what is left of the budget, that a release costs
+COUNTED_ROWS = 64  # the most that a client counts for: noise would hide how many more it has
 TOO_SMALL = "the privacy budget is too small for this data"
 
 

@@ -20,7 +20,7 @@ from fedmix.mixture.m_step import MIN_DISPERSION
 from fedmix.mixture.parameters import Mixture
 from fedmix.noisy.clipping import LEAST_BOUND, clipped, clipped_gradients, summed
 from fedmix.noisy.noise import Estimate
-from fedmix.noisy.question import NoisyQuestion, Population
+from fedmix.noisy.question import COUNTED_ROWS, NoisyQuestion, Population
 from fedmix.protocol.holding import Holding
 from fedmix.protocol.question import expect_modest, expect_shapes
 
@@ -72,7 +72,7 @@ class AskNoisyStep:
         explained = Explanation.of(block, mixture)
         posterior, working = responsibilities(explained.joint)[0], explained.working
         sizes = block.lengths.double()[:, None]
-        counted, pulls = posterior * sizes.rsqrt(), working.pulls
+        counted, pulls = posterior * sizes.clamp(max=COUNTED_ROWS).rsqrt(), working.pulls
         gradient = clipped_gradients(
             replace(block, x=block.x * self.stretch),
             pulls * (counted * mixture.dispersions.rsqrt())[:, None],

@@ -92,7 +92,7 @@ def test_no_id_and_no_clients_own_word_leaves_a_guarded_node(tmp_path):
         }
         if trial % 5 == 0:
             run |= {"client": cells[1], "target": cells[2]}
-        heard = sent(tmp_path, table, node, run, options, rounds=3 if trial >= 12 else 100)
+        heard = sent(tmp_path, table, node, run, options, rounds=3 if trial >= 24 else 100)
         ends.append(heard[-1].split()[0])
         for secret in (b"PERSON", b"canaries", b"7654.321"):
             assert secret not in b"".join(heard), (secret, node, run)

@@ -146,7 +146,7 @@ DAMAGE = {
     "NaN": change_numbers(lambda values: values * np.nan),
     "absurd size": change_numbers(lambda values: values * 1e280),
     "wrong shape or size": change_numbers(lambda values: np.zeros(10**6)),
-    "version 2": lambda content: content["fedmix"].update(protocol=1),
+    "version 3": lambda content: content["fedmix"].update(protocol=1),
     "malformed": lambda content: content["fedmix"].update(value="{"),
 }
 

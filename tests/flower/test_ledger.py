@@ -26,9 +26,10 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("FLWR_HOME", str(tmp_path))
 
 
-def answered(sent_in, context_of, part=0.4):
+def answered(sent_in, context_of, part=0.4, budget=BUDGET):
     """Of three questions, by a deployed node that restarts after each."""
-    request = NoisyRequest(AskCounts(), BUDGET, part * BUDGET.capacity, 0, 0, Target(), None, None)
+    cost = part * budget.capacity
+    request = NoisyRequest(AskCounts(), budget, cost, cost, 0, Target(), None, None)
     metadata = Metadata(sent_in, "id", 1, 2, "", "", 0.0, 1e12, "train")
     message = Message(content=records.pack(request, NoisyRequest), metadata=metadata)
     contexts = (Context(context_of, node, {"epsilon": 2}, RecordDict(), {}) for node in (2, 3, 4))
@@ -45,7 +46,7 @@ def test_the_run_that_a_message_names_renews_nothing():
 
 
 def test_a_refused_question_costs_nothing():
-    assert [answered(5, 5, part=2), answered(5, 5)] == [0, 2]
+    assert [answered(5, 5, budget=Budget(8, 1e-6)), answered(5, 5)] == [0, 2]
 
 
 def test_a_second_fit_does_not_renew_the_budget(tmp_path):
@@ -61,9 +62,10 @@ def test_a_nodes_model_holds_its_own_count(config):
     class Understating(InProcessGrid):
         def push_messages(self, messages):
             for message in messages:
-                request = replace(records.unpack(message.content, NoisyRequest), spent=1e-9)
+                request = records.unpack(message.content, NoisyRequest)
+                request = replace(request, spent=request.cost)
                 if config:
-                    request = replace(request, budget=Budget(0.1, 1e-6))
+                    request = replace(request, budget=Budget(1.9, 1e-6))
                 message.content = records.pack(request, NoisyRequest)
             return super().push_messages(messages)
 

@@ -90,7 +90,8 @@ def test_a_node_stops_when_its_budget_is_spent_whatever_it_is_told(
     monkeypatch.setenv("FLWR_HOME", str(tmp_path))
     heard, config = [], {"epsilon": 2}
     assert run(nodes(SMALL, [config], heard), epsilon=2, **SIMPLE).report["finished"]
-    greedy = replace(requests_in(heard)[1], cost=0.3 * Budget(2, 1e-6).capacity, spent=0)
+    cost = 0.3 * Budget(2, 1e-6).capacity
+    greedy = replace(requests_in(heard)[1], cost=cost, spent=cost)
     message = records.message(records.pack(greedy, NoisyRequest), FIRST, "train", "", 60)
     app, context = (
         make_client_app(lambda _: (SMALL, "y", "client")),

@@ -27,7 +27,8 @@ def test_a_released_checkpoint_resumes(tmp_path, folder, name, run):
     assert strategy.report["trace"] == trace
     assert strategy.report["incidents"] == released["incidents"] != []
     assert strategy.report["finished"] == name.endswith("finished")
-    spent = pytest.approx(run["spent"][name], rel=1e-3) if private else None
+    asked = {"epsilon_asked": options.get("epsilon")}
+    spent = pytest.approx(run["spent"][name] | asked, rel=1e-3) if private else None
     assert strategy.report["privacy"] == spent
 
     parts = frozen.read_parts(folder / f"{run['data']}.csv.gz")
