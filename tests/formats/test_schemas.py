@@ -44,7 +44,7 @@ def test_the_samples_hold_every_record_with_the_keys_of_the_schema():
     def note(entry):
         stored[entry.get("$record")] |= entry.keys() - {"$record"}
 
-    for path in CHECKPOINTS:
+    for path in [*CHECKPOINTS, *(SAMPLES / "format-2" / "rare").iterdir()]:
         json.loads(json.dumps(storage.read(path, "checkpoint", 2)[0]), object_hook=note)
     # Surveys stand only in a run whose first exchange fails, and the last only in memory.
     tags = RECORDS.keys() - {"survey", "noisy_survey", "restart"}
