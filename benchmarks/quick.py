@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 
 import fedmix
-from benchmarks import shapes, tables
+from benchmarks.accuracy import tables
+from benchmarks.accuracy.scoring import NewClients
+from benchmarks.data import shapes
+from benchmarks.data.real_tables import TABLES, split
 from benchmarks.markdown import markdown
-from benchmarks.real_tables import TABLES, split
-from benchmarks.scoring import NewClients
+from fedmix.apps.scenarios import SCENARIOS, batch_sizes, population
 from fedmix.baselines import least_squares
-from fedmix.data.scenarios import SCENARIOS, batch_sizes, population
 
 SAVED = Path(__file__).parents[1] / "docs" / "results" / "tables.jsonl"
 GROUP_SEEDS = 10

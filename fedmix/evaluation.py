@@ -10,17 +10,18 @@ import torch
 
 from fedmix.baselines.generalised import Sample
 from fedmix.baselines.scoring import SCORINGS, Predictor
-from fedmix.data.block import trials_in
-from fedmix.data.frames import Column, Features
-from fedmix.data.given import as_arguments
-from fedmix.data.rows import Rows, client_keys, numbered_clients
-from fedmix.data.targets import recoded, target_column
+from fedmix.core.block import trials_in
+from fedmix.core.families.target_types import NUMBERS, check_family, target_type
 from fedmix.display.verdict import GAINS, evaluation_text
 from fedmix.errors import FedmixError, FedmixWarning, require, warn
+from fedmix.federation.settings import whole
 from fedmix.fitting import fit, prepared
 from fedmix.model import Model, contents_of
-from fedmix.protocol.settings import whole
-from fedmix.tables import Table
+from fedmix.schema import Table
+from fedmix.schema.arrays import Arrays, client_keys, numbered_clients
+from fedmix.schema.frames import Column, Features
+from fedmix.schema.given import as_arguments
+from fedmix.schema.node_targets import recoded, target_column
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,6 +76,7 @@ def evaluate(
     options |= {"curves": curves, "seed": seed}
     data, options = prepared(x, y, clients, exposure, sample_weight, options)
     curves = options.pop("curves") or curves
+    check_family(options.get("family") or NUMBERS.name)
     split = Split.of(data, _trials(data, options.get("family")), whole("seed", seed, 0))
     counts = [count for count in REVEALED if count < 2 * split.reserved.max()]
     scored, scored_rows = split.scored, 0
@@ -92,7 +94,7 @@ def evaluate(
             else:
                 curves = False
         target = contents_of(model).target
-        scoring = SCORINGS[target.family]
+        scoring = SCORINGS[target.type.loss]
         tested, known = _sample(model, data, held_out * scored / split.trials)
         scored_rows += int(scored[known].sum())
         rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels))
@@ -110,10 +112,10 @@ def evaluate(
         warn(f"rows not scored, as their class is in no client that was trained on: {unseen:,}")
     return Evaluation(
         family=target.family,
-        loss=scoring.loss,
+        loss=target.type.loss,
         clients=len(tables[0].index.unique(0)),
         scored_rows=scored_rows,
-        results=[_result(count, tables[count], scoring.loss) for count in counts],
+        results=[_result(count, tables[count], target.type.loss) for count in counts],
     )
 
 
@@ -128,10 +130,9 @@ def _with_curves(training: tuple[Any, Any, Any], options: dict[str, Any]) -> Mod
     return None
 
 
-def _trials(data: Table | Rows, family: str | None) -> np.ndarray:
+def _trials(data: Table | Arrays, family: str | None) -> np.ndarray:
     """(n,) how many rows each stands for. A number's weight is a precision, and adds none."""
-    numeric = family == "gaussian" if family else not target_column(data).has_words
-    if numeric or data.sample_weights is None:
+    if target_type(family, target_column(data).has_words).measured or data.sample_weights is None:
         return np.ones(len(data.y), dtype=int)
     return trials_in(torch.as_tensor(data.sample_weights)).numpy()
 
@@ -145,7 +146,7 @@ class Split(NamedTuple):
     places: np.ndarray  # (n, ·) of the row's first trials, among those of its client
 
     @staticmethod
-    def of(data: Table | Rows, trials: np.ndarray, seed: int) -> "Split":
+    def of(data: Table | Arrays, trials: np.ndarray, seed: int) -> "Split":
         numbers, labels = numbered_clients(data)
         owners = numbers.numpy()
         sizes = np.bincount(owners, trials).astype(int)
@@ -172,7 +173,7 @@ class Split(NamedTuple):
         return (self.trials - self.revealed(REVEALED[-1])) * (self.reserved > 0)
 
 
-def _sample(model: Model, data: Table | Rows, parts: np.ndarray) -> tuple[Sample, np.ndarray]:
+def _sample(model: Model, data: Table | Arrays, parts: np.ndarray) -> tuple[Sample, np.ndarray]:
     """These parts of the rows' weights, and the positions of the rows that give any.
 
     Every rival sees the columns and the classes that fedmix does.
@@ -181,7 +182,7 @@ def _sample(model: Model, data: Table | Rows, parts: np.ndarray) -> tuple[Sample
     contents, part = contents_of(model), data.take(chosen)
     if isinstance(part, Table):
         assert contents.encoding is not None
-        part = Rows.encode(part, contents.encoding)
+        part = Arrays.encode(part, contents.encoding)
     rows = recoded(part, contents.target)
     x, y, weights, exposures = (
         np.ones(len(rows.y)) if values is None else values.double().numpy()

@@ -9,21 +9,21 @@ from flwr.app import Context
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
-from fedmix.data.attributes import named_attributes
-from fedmix.data.frames import Column, Features, as_pandas
-from fedmix.data.given import hold
-from fedmix.data.precision import full_precision
-from fedmix.data.rows import Rows, deal, number_clients
+from fedmix.core.families.target_types import FamilyName
+from fedmix.core.precision import full_precision
 from fedmix.errors import require, warn
+from fedmix.federation.secure_sum.messages import FEWEST_NODES
+from fedmix.federation.settings import whole
 from fedmix.flower import FedMix, InProcessGrid
 from fedmix.flower.client_app import serve
 from fedmix.flower.options import carried_over, options_among
 from fedmix.formats.model_file import Exchange
 from fedmix.model import Model
-from fedmix.privacy.messages import FEWEST_NODES
-from fedmix.protocol.settings import whole
-from fedmix.tables import Table, ids_as_text
-from fedmix.tables.target_column import FamilyName
+from fedmix.schema import Table, ids_as_text
+from fedmix.schema.arrays import Arrays, deal, number_clients
+from fedmix.schema.attributes import named_attributes
+from fedmix.schema.frames import Column, Features, as_pandas
+from fedmix.schema.given import hold
 
 NO_TIMEOUT = 1e7  # seconds; nodes in this process are never late
 
@@ -140,7 +140,7 @@ def fit(
 
 def prepared(
     x: Any, y: Any, clients: Any, exposure: Any, sample_weight: Any, options: dict[str, Any]
-) -> tuple[Table | Rows, dict[str, Any]]:
+) -> tuple[Table | Arrays, dict[str, Any]]:
     """The rows, checked, and the options with what `start` carries over."""
     x, given = as_pandas(x), {**options, "exposure": exposure, "sample_weight": sample_weight}
     implied = carried_over(options.get("start"), x)
@@ -150,17 +150,17 @@ def prepared(
     return hold(x, y, clients, **measures), given | {"attributes": attributes}
 
 
-def _grid(data: Table | Rows, nodes: int, min_batches: int, private: bool) -> InProcessGrid:
+def _grid(data: Table | Arrays, nodes: int, min_batches: int, private: bool) -> InProcessGrid:
     count = len(pd.unique(data.clients))
     require(count >= 2, f"too few clients: a fit needs at least 2, and found {count}")
     if nodes > 1:
-        clients = data.clients[data.owners] if isinstance(data, Rows) else data.clients
+        clients = data.clients[data.owners] if isinstance(data, Arrays) else data.clients
         parts = deal(clients, nodes, private=private)
     require(
         count // nodes >= min_batches, f"too few clients: a node would hold under {min_batches}"
     )
 
-    def load(context: Context) -> Table | Rows:
+    def load(context: Context) -> Table | Arrays:
         return data if nodes == 1 else data.take(parts[int(context.node_config["part"])])
 
     app = serve(load, None, min_batches, _raise)
@@ -172,7 +172,7 @@ def _raise(doing: str, error: Exception) -> NoReturn:
     raise error
 
 
-def _check_anchors(anchors: Any, data: Table | Rows) -> None:
+def _check_anchors(anchors: Any, data: Table | Arrays) -> None:
     absent = set(ids_as_text(number_clients(anchors)[1])) - set(ids_as_text(data.clients))
     require(not absent, f"the anchor {min(absent, default='')!r} is not one of the clients")
 

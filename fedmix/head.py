@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from fedmix.features.curves import Curves
-from fedmix.features.design import Design
+from fedmix.core.features.curves import Curves
+from fedmix.core.features.design import Design
 
 
 def head_of(weights: Tensor, design: Design) -> torch.nn.Module:

@@ -9,21 +9,22 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from fedmix.data.history import Reader
-from fedmix.data.precision import full_precision
-from fedmix.data.rows import Rows
-from fedmix.data.tracing import differentiable_rows, has_values
+from fedmix.core.families.family import Family
+from fedmix.core.families.registry import FAMILIES
+from fedmix.core.features.design import Design
+from fedmix.core.mixture.standard_errors import WIDEST
+from fedmix.core.precision import full_precision
 from fedmix.display.description import Description, curves_of, effects_of
 from fedmix.display.summary import model_text
 from fedmix.errors import require, warn
-from fedmix.families import FAMILIES, Family
-from fedmix.features.design import Design
 from fedmix.formats import model_file
 from fedmix.formats.model_file import Contents
 from fedmix.head import head_of
-from fedmix.mixture.standard_errors import WIDEST
 from fedmix.posterior import HELD_DOWN, Posterior, only_client
-from fedmix.tables.target import Label
+from fedmix.schema.arrays import Arrays
+from fedmix.schema.history import Reader
+from fedmix.schema.target import Label
+from fedmix.schema.tracing import differentiable_rows, has_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -291,6 +292,6 @@ def reader_of(model: Model) -> Reader:
 
 
 def posterior_of(
-    model: Model, rows: Rows, rule: str = "posterior", *, named: bool = True
+    model: Model, rows: Arrays, rule: str = "posterior", *, named: bool = True
 ) -> Posterior:
     return Posterior(contents_of(model).fitted, reader_of(model), rows, rule, named)

@@ -7,18 +7,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fedmix.data.block import PIECE_CELLS, Block
-from fedmix.data.frames import as_pandas, check_order, without_torch
-from fedmix.data.given import names_a_column
-from fedmix.data.history import Asked, Reader, positions_among
-from fedmix.data.precision import full_precision
-from fedmix.data.rows import Rows
+from fedmix.core.block import PIECE_CELLS, Block
+from fedmix.core.mixture.client_posterior import ClientPosterior, some_group_fits
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.newcomer import gated_gains
+from fedmix.core.precision import full_precision
 from fedmix.errors import require, warn
-from fedmix.mixture.client_posterior import ClientPosterior, some_group_fits
-from fedmix.mixture.fitted import Fitted
-from fedmix.mixture.newcomer import gated_gains
-from fedmix.paper import selection
-from fedmix.tables import client_ids
+from fedmix.recipes.paper import selection
+from fedmix.schema import client_ids
+from fedmix.schema.arrays import Arrays
+from fedmix.schema.frames import as_pandas, check_order, without_torch
+from fedmix.schema.given import names_a_column
+from fedmix.schema.history import Asked, Reader, positions_among
 
 RULES = ("posterior", "best", "tournament")
 HELD_DOWN = "rows whose prediction was held down, as it lay far above the counts in training"
@@ -37,7 +37,9 @@ class Posterior:
     """
 
     @full_precision()
-    def __init__(self, fitted: Fitted, reader: Reader, rows: Rows, rule: str, named: bool) -> None:
+    def __init__(
+        self, fitted: Fitted, reader: Reader, rows: Arrays, rule: str, named: bool
+    ) -> None:
         require(rule in RULES, f"rule must be one of {', '.join(RULES)}, not {rule!r}")
         self._fitted, self._reader, self._rows, self._rule = fitted, reader, rows, rule
         count, groups, dtype = len(rows.clients), fitted.groups, reader.centre.dtype

@@ -8,11 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fedmix.data.attributes import as_attributes
-from fedmix.data.frames import as_pandas
-from fedmix.data.given import is_position
+from fedmix.core.families.target_types import (
+    CLASSES,
+    NUMBERS,
+    TARGET_TYPES,
+    FamilyName,
+    check_family,
+)
 from fedmix.errors import require, warn
 from fedmix.fitting import fit
+from fedmix.schema.attributes import as_attributes
+from fedmix.schema.frames import as_pandas
+from fedmix.schema.given import is_position
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -131,7 +138,7 @@ class FedMixRegressor(RegressorMixin, _FedMixEstimator):
     [2.0, 12.0]
     """
 
-    family: Literal["gaussian", "count"] = "gaussian"
+    family: FamilyName = NUMBERS.name
 
     def fit(
         self,
@@ -140,7 +147,7 @@ class FedMixRegressor(RegressorMixin, _FedMixEstimator):
         clients: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        require(self.family in ("gaussian", "count"), "family must be 'gaussian' or 'count'")
+        check_family(self.family, (one for one in TARGET_TYPES.values() if not one.labelled))
         return self._fit(X, _targets(y, float), clients, sample_weight, family=self.family)
 
     def predict(self, X: Any, clients: ArrayLike | None = None) -> np.ndarray:
@@ -171,7 +178,7 @@ class FedMixClassifier(ClassifierMixin, _FedMixEstimator):
         labels = _targets(y, None)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        return self._fit(X, codes, clients, sample_weight, family="classes")
+        return self._fit(X, codes, clients, sample_weight, family=CLASSES.name)
 
     def predict_proba(self, X: Any, clients: ArrayLike | None = None) -> np.ndarray:
         fitted = self._predict(X, clients)

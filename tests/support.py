@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from fedmix.data.block import Block, scramble
-from fedmix.data.rows import deal
-from fedmix.data.scenarios import population
+from fedmix.apps.scenarios import population
+from fedmix.core.block import Block, scramble
 from fedmix.flower import InProcessGrid, make_client_app
+from fedmix.schema.arrays import deal
 
 PROJECT = Path(__file__).parents[1]
 RODENTS = PROJECT / "examples" / "rodents.csv"

@@ -9,19 +9,19 @@ from scipy import special
 
 import fedmix
 from fedmix import FedmixWarning
-from fedmix.features.curves import Curves, histograms
-from fedmix.mixture.em import Constraints, EMState
-from fedmix.mixture.validation import Scores
+from fedmix.core.features.curves import Curves, histograms
+from fedmix.core.mixture.em import Constraints, EMState
+from fedmix.core.mixture.validation import Scores
+from fedmix.federation.context import FitContext
+from fedmix.federation.sampling import Window
+from fedmix.federation.settings import Settings
+from fedmix.federation.view import NodeView
 from fedmix.model import contents_of
-from fedmix.protocol.holding import Holding
-from fedmix.protocol.known import Known
-from fedmix.protocol.sampling import Window
-from fedmix.protocol.settings import Settings
-from fedmix.stages.choice import choose
-from fedmix.stages.comparison import Comparison
-from fedmix.stages.contender import CORRELATED, MIXED_GROUPS, Contender
-from fedmix.stages.curving import AskGrams
-from tests.mixture.examples import MIXED
+from fedmix.recipes.auto.choice import choose
+from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.common.compared import CORRELATED, MIXED_GROUPS, ComparedModel
+from fedmix.recipes.common.curving import AskGrams
+from tests.core.examples import MIXED
 from tests.support import batches_of, ragged_block, randn
 from tests.test_families import loss
 
@@ -98,7 +98,7 @@ def test_each_years_own_effect_is_learned():
 def test_with_curves_a_list_pays_only_for_its_doublings_beyond_the_holder(sizes, lead, wins):
     names = (MIXED_GROUPS if size > 1 else CORRELATED for size in sizes)
     contenders = tuple(
-        Contender(name, (EMState.start(MIXED[[0] * size]),), Constraints())
+        ComparedModel(name, (EMState.start(MIXED[[0] * size]),), Constraints())
         for name, size in zip(names, sizes, strict=True)
     )
     gains = torch.tensor([-1.0, 1]).double().repeat(50) + lead / 10  # in standard errors
@@ -107,8 +107,8 @@ def test_with_curves_a_list_pays_only_for_its_doublings_beyond_the_holder(sizes,
     comparison = Comparison(
         contenders, scores=Scores(errors.sum(0), errors.T @ errors, clients, 2 * clients, powers)
     )
-    assert choose(comparison, False, Known(Settings(), rows=200)) == 0
-    curved = Known(Settings(), rows=200, curves=basis_of(randn(40, 2)))
+    assert choose(comparison, False, FitContext(Settings(), rows=200)) == 0
+    curved = FitContext(Settings(), rows=200, curves=basis_of(randn(40, 2)))
     assert choose(comparison, False, curved) == wins
 
 
@@ -119,7 +119,7 @@ def test_the_grams_are_those_of_generalised_least_squares():
         torch.eye(3).double()[:, 1:],
         torch.zeros(1, 3 + basis.size).double(),
     )
-    holding = Holding(None, None, lambda: [block])
+    holding = NodeView(None, None, lambda: [block])
     grams = (
         AskGrams(basis, unwhitening, weights, "gaussian", 2.0, Window(), 1e9)
         .answer(holding)

@@ -8,12 +8,12 @@ import pytest
 import torch
 
 import fedmix
-from benchmarks.scoring import NewClients
+from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
-from fedmix.data.scenarios import batch_sizes, population
-from fedmix.mixture import covariance
-from fedmix.stages import entrants
-from fedmix.stages.contender import Contender
+from fedmix.apps.scenarios import batch_sizes, population
+from fedmix.core.mixture import covariance
+from fedmix.recipes.auto import models as entrants
+from fedmix.recipes.common.compared import ComparedModel
 from tests.support import arrays, randn, scenario, shops, worst_miss
 
 ROOMY = ((2, 20_000), (16, 100))
@@ -144,7 +144,7 @@ def test_a_spread_that_the_data_pins_down_is_not_shrunk():
 class AlwaysFull:
     @staticmethod
     def enter(name, mixture, structure, known):
-        return Contender.enter(name, mixture, structure.replace("diagonal", "full"), known)
+        return ComparedModel.enter(name, mixture, structure.replace("diagonal", "full"), known)
 
 
 def test_few_clients_get_a_shrunk_covariance(monkeypatch):
@@ -160,7 +160,7 @@ def test_few_clients_get_a_shrunk_covariance(monkeypatch):
 
     shrunk = error()
     monkeypatch.setattr(covariance, "UNCORRELATED_CLIENTS", 1e-3)
-    monkeypatch.setattr(entrants, "Contender", AlwaysFull)
+    monkeypatch.setattr(entrants, "ComparedModel", AlwaysFull)
     assert shrunk < 0.95 * error()
 
 
@@ -304,7 +304,7 @@ def test_the_error_of_a_node_in_this_process_comes_alone(monkeypatch, caplog):
     def refuse(*_, **__):
         raise FedmixError("the cause")
 
-    monkeypatch.setattr("fedmix.stages.node.Node.answer", refuse)
+    monkeypatch.setattr("fedmix.federation.node.Node.answer", refuse)
     with pytest.raises(FedmixError, match=r"^the cause$"):
         fedmix.fit(X, Y, CLIENTS)
     assert not caplog.records

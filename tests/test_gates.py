@@ -9,7 +9,7 @@ from scipy import special
 
 import fedmix
 from fedmix import FedmixWarning
-from fedmix.mixture.gates import GateSums
+from fedmix.core.mixture.gates import GateSums
 from fedmix.model import contents_of
 from tests.support import randn
 from tests.test_families import loss

@@ -10,29 +10,14 @@ import pytest
 
 from tests.support import PROJECT
 
-# Each part of the package may import only those before it. Parts in one string ignore each other.
-LAYERS = [
-    "errors",
-    "tables baselines",
-    "data",
-    "families",
-    "features",
-    "mixture",
-    "protocol",
-    "paper",
-    "stages",
-    "noisy",
-    "privacy",
-    "formats posterior head",
-    "display",
-    "model",
-    "flower",
-    "fitting apps",
-    "evaluation sklearn",
-    "__init__",
-    "cli",
+FLOORS = [
+    "errors core schema",
+    "federation",
+    "recipes",
+    "formats files display model posterior head",
+    "flower apps baselines fitting evaluation sklearn cli __init__",
 ]
-LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
+FLOOR_OF = {part: floor for floor, parts in enumerate(FLOORS) for part in parts.split()}
 WITH_FLOWER = {"flower", "fitting", "apps"}
 TREES = {
     ".".join(path.relative_to(PROJECT).with_suffix("").parts): ast.parse(path.read_text())
@@ -64,10 +49,29 @@ def imported_modules(module):
 def test_imports_point_one_way(module):
     part = module.split(".")[1]
     others = {name.split(".")[1] for name in imported_modules(module)} - {part}
-    assert all(LEVELS[other] < LEVELS[part] for other in others | {"errors"} - {part})
+    assert all(FLOOR_OF[other] <= FLOOR_OF[part] for other in others)
+    assert others <= {"errors"} or part not in ("core", "baselines")
     packages = {name.split(".")[0] for name in imported_names(TREES[module])}
     assert not packages & {"benchmarks", "server", "client", "tests", "examples"}
     assert "flwr" not in packages or part in WITH_FLOWER
+
+
+def test_transport_knows_the_recipes_by_their_catalogue_alone():
+    transport = (module for module in LIBRARY if module.split(".")[1] in ("flower", "apps"))
+    known = {name for module in transport for name in imported_modules(module)}
+    assert {name for name in known if ".recipes." in name} == {"fedmix.recipes.catalogue"}
+
+
+def test_only_the_families_spell_a_familys_name():
+    spelling = {
+        module
+        for module in LIBRARY
+        for node in ast.walk(TREES[module])
+        if isinstance(node, ast.Constant)
+        and node.value in ("gaussian", "student", "classes", "count")
+    }
+    families = {module for module in spelling if ".families." in module}
+    assert families and spelling - families == {"fedmix.recipes.private.counting"}  # a stage's name
 
 
 def test_no_imports_go_in_a_circle():
@@ -98,7 +102,7 @@ PRIVATE = set().union(*map(defined, TREES.values()))
 
 
 def test_no_module_uses_anothers_private_members():
-    offender = ast.parse("from fedmix.stages.plan import _next; model._weights")
+    offender = ast.parse("from fedmix.recipes.auto.plan import _next; model._weights")
     assert borrowed(offender) == {"_next", "_weights"}
     assert not {module: borrowed(tree) for module, tree in TREES.items() if borrowed(tree)}
 

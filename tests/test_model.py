@@ -7,7 +7,7 @@ import safetensors
 import torch
 
 import fedmix
-from benchmarks.real_tables import split
+from benchmarks.data.real_tables import split
 from fedmix import FedmixError, FedmixWarning
 from fedmix.formats import storage
 from tests.support import RODENTS, SAMPLES, arrays, randn, scenario, shops

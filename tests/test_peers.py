@@ -10,12 +10,13 @@ import statsmodels.api as sm
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks import comparison, linear_peers
-from benchmarks.cases import FAMILIES, parts_of
-from benchmarks.class_data import LogisticGroups, rotated_digits
-from benchmarks.comparison_tables import sections
-from benchmarks.real_tables import split
-from benchmarks.tasks import Task, tuned
+from benchmarks.accuracy import comparison
+from benchmarks.accuracy.comparison_tables import sections
+from benchmarks.data.cases import FAMILIES, parts_of
+from benchmarks.data.class_data import LogisticGroups, rotated_digits
+from benchmarks.data.real_tables import split
+from benchmarks.data.tasks import Task, tuned
+from benchmarks.peers import linear as linear_peers
 
 
 def task_of(name):

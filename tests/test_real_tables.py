@@ -5,8 +5,8 @@ import warnings
 import pytest
 
 import fedmix
-from benchmarks.real_tables import TABLES, split
-from benchmarks.tables import mixed, ours
+from benchmarks.accuracy.tables import mixed, ours
+from benchmarks.data.real_tables import TABLES, split
 
 
 @pytest.mark.trial

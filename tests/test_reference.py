@@ -9,8 +9,8 @@ import torch
 
 import fedmix
 import fedmix.flower
+from fedmix.federation.settings import Settings
 from fedmix.flower.options import OPTIONS, settings_from
-from fedmix.protocol.settings import Settings
 from tests.support import PROJECT, SAMPLES, shops
 
 

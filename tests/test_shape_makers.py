@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import shapes
-from benchmarks.shapes import Shape, Trial
+from benchmarks.data import shapes
+from benchmarks.data.shapes import Shape, Trial
 
 
 def test_drawn_shapes_cover_every_kind_and_keep_new_clients_apart():

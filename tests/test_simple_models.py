@@ -5,13 +5,13 @@ import pytest
 import torch
 
 import fedmix
-from benchmarks import shapes
-from benchmarks.shapes import Shape
+from benchmarks.data import shapes
+from benchmarks.data.shapes import Shape
 from fedmix import FedmixWarning
 from fedmix.baselines import least_squares
+from fedmix.core.mixture.effects import Effects
+from fedmix.core.mixture.em import EMState
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
-from fedmix.mixture.effects import Effects
-from fedmix.mixture.em import EMState
 from tests.support import shops
 
 

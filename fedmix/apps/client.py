@@ -12,15 +12,17 @@ from flwr.common import log
 
 from fedmix.apps.config import KEYS, arguments, completed
 from fedmix.apps.node_keys import READING_KEYS, refuse_misspelt
-from fedmix.data.rows import Rows, deal
-from fedmix.data.scenarios import batch_sizes, population
+from fedmix.apps.scenarios import batch_sizes, population
 from fedmix.errors import require
+from fedmix.files.file import TableFile
+from fedmix.files.writing import csv_text
 from fedmix.flower.client_app import refusal, serve
 from fedmix.formats.storage import write_atomically
 from fedmix.model import Model
 from fedmix.posterior import Posterior
-from fedmix.tables import Table, TableFile, csv_text
-from fedmix.tables.text import folded
+from fedmix.schema import Table
+from fedmix.schema.arrays import Arrays, deal
+from fedmix.schema.text import folded
 
 TRUTHS = {"true": True, "1": True, "false": False, "0": False}
 
@@ -29,7 +31,7 @@ def client_app(*, mods: Sequence[Mod] = ()) -> ClientApp:
     return serve(load, save, 1, refusal, mods, lambda context: "client" in context.node_config)
 
 
-def load(context: Context) -> Table | Rows:
+def load(context: Context) -> Table | Arrays:
     """A deployed node reads its own table. A simulated one takes its part of the run's data."""
     node, run = context.node_config, completed(context.run_config)
     refuse_misspelt(node)
@@ -44,7 +46,7 @@ def load(context: Context) -> Table | Rows:
         return table.take(deal(table.clients, parts, private=bool(run["epsilon"]))[part])
     name, seed = str(run["scenario"]), int(run["seed"])
     sample = population(name, seed).draw(batch_sizes(name), seed)
-    return Rows.of(sample.x, sample.y, sample.clients).take(deal(sample.clients, parts)[part])
+    return Arrays.of(sample.x, sample.y, sample.clients).take(deal(sample.clients, parts)[part])
 
 
 def save(context: Context, model: Model, posterior: Posterior) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+from fedmix.core.families.target_types import TARGET_TYPES
+
 # "fit": an option of `FedMix`. "columns": a list for `TableFile.parse`. "column": a single one.
 Use = Literal["fit", "columns", "column", "other"]
 
@@ -16,7 +18,7 @@ class Key(NamedTuple):
 KEYS = {
     "output": Key("output/run", "other", "The coordinator's folder. Give an absolute path."),
     "method": Key("auto", "fit", "auto, or paper for the algorithm of Jain et al. alone."),
-    "family": Key("", "fit", "gaussian, classes or count. By default, text means classes."),
+    "family": Key("", "fit", f"One of {', '.join(TARGET_TYPES)}. By default, the target tells."),
     "attributes": Key("", "fit", "Features that predict a client's group, joined by commas."),
     "curves": Key(False, "fit", "Learn a non-linear term that all clients share."),
     "groups": Key(0, "fit", "An upper bound on the number of groups; 0 for none."),

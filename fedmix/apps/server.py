@@ -19,7 +19,7 @@ from fedmix.flower import FedMix
 from fedmix.formats.model_file import Exchange
 from fedmix.formats.storage import check_writable, write_atomically
 from fedmix.model import load
-from fedmix.tables.text import counted
+from fedmix.schema.text import counted
 
 DEVIATION = {"auto": None, "always": True, "never": False}
 

@@ -1,4 +1,4 @@
-"""For each family: its simple models, and how any model's predictions are scored."""
+"""For each loss: its simple models, and how any model's predictions are scored."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,6 @@ LEAST_CHANCE = 1e-6  # so that one confident miss does not decide a log loss
 
 @dataclass(frozen=True)
 class Scoring:
-    loss: str  # its key in the results
     rivals: Callable[[Sample, int], dict[str, Predictor]]  # from training rows, and their classes
     scores: Callable[[np.ndarray, np.ndarray], Scores]  # from targets and predictions
 
@@ -68,8 +67,8 @@ def _deviance(y: np.ndarray, means: np.ndarray) -> Scores:
     return {"loss": 2 * (y * (np.log(y.clip(min=1)) - np.log(means)) - y + means)}
 
 
-SCORINGS = {
-    "gaussian": Scoring("mse", _linear_rivals, _squared_error),
-    "classes": Scoring("log_loss", _logistic_rivals, _log_loss),
-    "count": Scoring("deviance", _poisson_rivals, _deviance),
+SCORINGS = {  # by the loss
+    "mse": Scoring(_linear_rivals, _squared_error),
+    "log_loss": Scoring(_logistic_rivals, _log_loss),
+    "deviance": Scoring(_poisson_rivals, _deviance),
 }

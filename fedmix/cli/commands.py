@@ -13,7 +13,7 @@ from fedmix.cli.output import check_output, check_plot, check_replaces_a_model, 
 
 if TYPE_CHECKING:
     from fedmix.model import Model
-    from fedmix.tables import Table
+    from fedmix.schema import Table
 
 app = typer.Typer(
     help="Federated personalisation for clients with few rows.",
@@ -113,10 +113,10 @@ def fit(
     data = _training_table(locals(), earlier)
 
     import fedmix
-    from fedmix.data.given import as_arguments
     from fedmix.display.summary import headline
     from fedmix.flower.options import options_among
     from fedmix.model import description_of
+    from fedmix.schema.given import as_arguments
 
     options = options_among(locals())
     options["start"] = earlier
@@ -152,9 +152,10 @@ def predict(
 ) -> None:
     """Personalise each client on its history, and add a column `prediction` to ROWS."""
     from fedmix.cli.prediction import predict_rows
+    from fedmix.files.file import TableFile
+    from fedmix.files.writing import writer_for
     from fedmix.formats.storage import write_atomically
     from fedmix.model import load
-    from fedmix.tables import TableFile, writer_for
 
     check_output(out, model, history, rows)
     writer = writer_for(out or Path("standard output.csv"))
@@ -209,8 +210,8 @@ def evaluate(
 ) -> None:
     """Say whether personalising helps on a table, by scoring held-out clients."""
     from fedmix import evaluation
-    from fedmix.data.given import as_arguments
     from fedmix.flower.options import options_among
+    from fedmix.schema.given import as_arguments
 
     check_plot(plot, table)
     data = _training_table(locals())
@@ -255,7 +256,7 @@ def worker(
 
 def _training_table(given: dict[str, Any], earlier: "Model | None" = None) -> "Table":
     """From a command's `locals()`, as `options_among` takes the options of the fit."""
-    from fedmix.tables import TableFile
+    from fedmix.files.file import TableFile
 
     def named(*names: str) -> dict[str, Any]:
         return {name: given[name] for name in names}

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fedmix.baselines import least_squares
-from fedmix.data.given import as_arguments
-from fedmix.data.rows import deal
 from fedmix.errors import FedmixWarning
+from fedmix.files.file import TableFile
 from fedmix.fitting import fit
-from fedmix.tables import TableFile
+from fedmix.schema.arrays import deal
+from fedmix.schema.given import as_arguments
 
 NODES, REVEALED = 3, 8
 CREDIT = "Portal Project Teaching Database (Ernest, Brown, Valone and White; CC0)"

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from fedmix.data.history import Reader, positions_among
-from fedmix.data.rows import Rows
 from fedmix.errors import FedmixError, warn
+from fedmix.files.echo import echoed
+from fedmix.files.file import TableFile
 from fedmix.model import Model, contents_of, posterior_of, reader_of
 from fedmix.posterior import newcomers_mean
-from fedmix.tables import Encoding, TableFile, Target, client_ids, has_column, plain_text
-from fedmix.tables.echo import echoed
-from fedmix.tables.habits import check_ids, has_ids_on_first_rows
-from fedmix.tables.text import quoted
+from fedmix.schema import Encoding, Target, client_ids, has_column, plain_text
+from fedmix.schema.arrays import Arrays
+from fedmix.schema.habits import check_ids, has_ids_on_first_rows
+from fedmix.schema.history import Reader, positions_among
+from fedmix.schema.text import quoted
 
 
 def predict_rows(
@@ -60,7 +61,7 @@ def predict_rows(
     columns = _predictions(predictions.numpy(), reader.target, typed)
     if level is not None:
         lower, upper = posterior.interval(x, clients, level=level, **measures)
-        kind = int if reader.target.family == "count" else float
+        kind = int if reader.target.type.whole else float
         columns |= {"lower": lower.numpy().astype(kind), "upper": upper.numpy().astype(kind)}
     if probabilities:
         positions = positions_among(posterior.clients, clients).numpy()
@@ -92,7 +93,7 @@ def _priors(model: Model, x: np.ndarray) -> np.ndarray:
     return fitted.mixture.log_priors(rows).exp()[:, : fitted.groups].numpy()
 
 
-def _history(file: TableFile, reader: Reader, encoding: Encoding) -> Rows:
+def _history(file: TableFile, reader: Reader, encoding: Encoding) -> Arrays:
     frame = file.read([encoding.client, encoding.target, *encoding.columns])
     with _naming(file, frame) as notes:
         check_ids(_clients(frame, encoding), encoding.client)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from fedmix.data.history import Reader
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.validation import Standing
 from fedmix.formats.model_file import Exchange
-from fedmix.mixture.fitted import Fitted
-from fedmix.mixture.validation import Standing
-from fedmix.tables import Target
+from fedmix.schema import Target
+from fedmix.schema.history import Reader
 
 ROUNDING = 1e-12
 CURVE_POINTS = 120

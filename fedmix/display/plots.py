@@ -22,7 +22,7 @@ from fedmix.display.summary import units
 from fedmix.display.verdict import HEADINGS, loss_title
 from fedmix.errors import require, warn
 from fedmix.formats.storage import write_atomically
-from fedmix.tables import plain_text
+from fedmix.schema import plain_text
 
 FORMATS = ("png", "svg", "pdf")
 MOST_SLOPES, MOST_CURVES, MOST_ATTRIBUTES = 21, 24, 8

@@ -8,11 +8,10 @@ from decimal import ROUND_CEILING, Context
 import numpy as np
 import pandas as pd
 
+from fedmix.core.mixture.validation import Standing
 from fedmix.display.description import Coefficients, Description
-from fedmix.display.verdict import LOSSES
-from fedmix.mixture.validation import Standing
-from fedmix.tables import plain_text
-from fedmix.tables.text import counted, listed, quoted
+from fedmix.schema import plain_text
+from fedmix.schema.text import counted, listed, quoted
 
 SHOWN = 0.0005  # the least share that does not round to 0.0%
 ERRORS = "± is a standard error, which takes the choice of model as given."
@@ -61,22 +60,8 @@ def _rounded_up(epsilon: float) -> str:
 
 
 def units(model: Description) -> str:
-    name, target = plain_text(model.name), model.target
-    if target.family == "gaussian":
-        weight = " at a weight of 1" if "sample_weight" in target.sources else ""
-        return (
-            f"Noise is a standard deviation of {name}{weight}. Slopes are per unit of each column."
-        )
-    if target.family == "count":
-        per = " per unit of exposure" if "exposure" in target.sources else ""
-        return (
-            f"Coefficients give the logarithm of the mean of {name}{per}.\n"
-            "Noise is the standard deviation of a row's own rate, as a part of its mean."
-        )
-    first, second, *others = map(quoted, target.labels)
-    return (
-        f"Coefficients give the log odds of {'each class' if others else second} against {first}."
-    )
+    target = model.target
+    return target.type.legend(plain_text(model.name), [*map(quoted, target.labels)], target.sources)
 
 
 def model_text(model: Description) -> str:
@@ -102,7 +87,7 @@ def model_text(model: Description) -> str:
         parts += [
             f"Personal models use {model.trust:.0%} of the clients' spread, which predicts best."
         ]
-    parts += _attributes(model) + _comparison(model.standings, LOSSES[model.target.family])
+    parts += _attributes(model) + _comparison(model.standings, model.target.type.loss_title)
     return "\n\n".join(parts)
 
 

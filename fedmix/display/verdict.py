@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from fedmix.tables.text import counted
+from fedmix.core.families.target_types import TARGET_TYPES
+from fedmix.schema.text import counted
 
 CLEAR = 2  # standard errors, beyond which a difference is not put down to chance
 GAINS = {"pooled": "gain", "intercept": "gain_over_intercept"}  # keys of a rival's error less ours
@@ -17,12 +18,6 @@ HEADINGS = {
     "pooled": "pooled",
     "intercept": "random intercept",
     "local": "local only",
-}
-LOSSES = {"gaussian": "mean squared error", "classes": "log loss", "count": "Poisson deviance"}
-POOLED = {
-    "gaussian": "Pooled least squares",
-    "classes": "Pooled logistic regression",
-    "count": "Pooled Poisson regression",
 }
 PERCENTAGES = {
     "accuracy": "Accuracy:",
@@ -39,14 +34,17 @@ def evaluation_text(result: dict[str, Any]) -> str:
     for key, title in PERCENTAGES.items():
         if key in rows[0]["fedmix"]:
             parts += [title, _table(rows, partial(_percentage, key))]
-    rivals = {"pooled": POOLED[result["family"]], "intercept": "A random intercept"}
+    rivals = {
+        "pooled": TARGET_TYPES[result["family"]].pooled_title,
+        "intercept": "A random intercept",
+    }
     defeats = (_defeat(rows, GAINS[rival], name, loss) for rival, name in rivals.items())
     lines = [*defeats, *_gains(rows[-1], loss), _advice(rows[-1], loss)]
     return "\n\n".join([*parts, "\n".join(filter(None, lines))])
 
 
 def loss_title(result: dict[str, Any]) -> str:
-    return LOSSES[result["family"]].capitalize()
+    return TARGET_TYPES[result["family"]].loss_title.capitalize()
 
 
 def _advice(row: dict[str, Any], loss: str) -> str | None:

@@ -14,7 +14,7 @@ from flwr.app import Context
 from flwr.common import log
 
 from fedmix.errors import FedmixError
-from fedmix.tables import Table
+from fedmix.schema import Table
 
 ABANDONED_SECONDS = 24 * 3600  # since a file's last use
 

@@ -1,8 +1,9 @@
 """The ClientApp: loads a node's data once a fit, answers, and keeps its errors to itself."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
-from logging import ERROR, WARNING
+from logging import WARNING
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
@@ -10,25 +11,21 @@ from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import ClientAppCallable, Mod
 from flwr.common import log
 
-from fedmix.data.given import hold
-from fedmix.data.rows import Rows
 from fedmix.errors import FedmixError, require, warn
+from fedmix.federation.node import Node
+from fedmix.federation.question import Question
+from fedmix.federation.request import Request
+from fedmix.federation.settings import whole
 from fedmix.flower import false_privacy, ledger, records, rounds
 from fedmix.flower.cache import TableCache
-from fedmix.flower.inquiry import AnyRequest
 from fedmix.flower.masked_reply import forget_sums, masked_reply, refuse_if_required
 from fedmix.formats.model_file import Contents
-from fedmix.mixture.fitted import Fitted
 from fedmix.model import Model, posterior_of
-from fedmix.noisy.deliver import AskMetrics
-from fedmix.noisy.labels import AskLabels
-from fedmix.noisy.node import NoisyNode, NoisyRequest
 from fedmix.posterior import Posterior
-from fedmix.protocol.settings import whole
-from fedmix.stages.deliver import AskSelection
-from fedmix.stages.node import Node, Request
-from fedmix.stages.survey import AskCensus
-from fedmix.tables import Table
+from fedmix.recipes.catalogue import AnyRequest
+from fedmix.schema import Table
+from fedmix.schema.arrays import Arrays
+from fedmix.schema.given import hold
 
 NO_LABELS = (
     "fedmix sends no labels of categories or classes: with min-batches, it counts their clients "
@@ -76,21 +73,20 @@ def serve(
     another could pass the true ids off as labels that many clients hold.
     """
     false_privacy.refuse_mods(mods)
-    nodes: dict[tuple[int, int, str, type], Any] = {}  # under Ray, one process serves many nodes
+    nodes: dict[tuple[int, int, str], Node] = {}  # under Ray, one process serves many nodes
 
-    def node_of(context: Context, request: AnyRequest, fit: str, remote: bool) -> Any:
-        kind = NoisyNode if isinstance(request, NoisyRequest) else Node
-        key = context.run_id, context.node_id, fit, kind
+    def node_of(context: Context, question: Question[Any], fit: str, remote: bool) -> Node:
+        key = context.run_id, context.node_id, fit
         if key not in nodes:
             for stale in [old for old in nodes if old[0] != key[0] or old[1] == key[1]]:
                 del nodes[stale]
             least = whole("min-batches", context.node_config.get("min-batches", 1), 1)
             least = max(least, min_batches)
             sends_labels = least == 1 or names_clients(context)
-            if not sends_labels and isinstance(request.question, AskCensus | AskLabels):
+            if not sends_labels and question.asks_labels:
                 log(WARNING, NO_LABELS)
             data = _load_cached(load, context, fit) if remote else _load(load, context)
-            nodes[key] = kind(data, least, sends_labels)
+            nodes[key] = Node(data, least, sends_labels)
         return nodes[key]
 
     def reply(message: Message, context: Context) -> Message:
@@ -98,61 +94,40 @@ def serve(
         remote = message.metadata.run_id == context.run_id  # in one process, messages have no run
         masked = rounds.is_masked(message.content)
 
-        def answered(sharers: int = 1) -> tuple[Any, Any]:
-            """The answer, and its type."""
-            nonlocal last
-            kind: Any = AnyRequest
-            request: AnyRequest = records.unpack(message.content, kind, LARGEST)
-            last = isinstance(request.question, AskSelection | AskMetrics)
-            answer = (
-                noisy(request, sharers) if isinstance(request, NoisyRequest) else exact(request)
-            )
-            return answer, request.question.answer_type
-
-        def exact(request: Request) -> Any:
-            nonlocal doing
-            require(ledger.own_budget(context) is None, ledger.REQUIRED)
-            doing = "loading its data"
-            node = node_of(context, request, records.fit_of(message.content), remote)
-            doing = "answering"
-            answer = node.answer(request, masked=masked)
-            if on_model is not None and isinstance(final := request.question, AskSelection):
-                doing = "keeping its results"
-                on_model(context, *_results(node, request, final.fitted, standings=final.standings))
-            doing = "answering"
-            return answer
-
-        def noisy(request: NoisyRequest, sharers: int) -> Any:
-            nonlocal doing
+        def answered(sharers: int = 1) -> tuple[Question[Any], Any]:
+            nonlocal doing, last
+            request = records.unpack(message.content, AnyRequest, LARGEST)
+            question, charge = request.question, request.charge
+            last = question.delivery is not None
             if ledger.own_budget(context) is not None:
+                require(question.private, ledger.REQUIRED)
                 require(names_clients(context), NO_CLIENT)
                 request.blank()  # a question that fails without clients must not pass with some
-            account = ledger.Ledger(context, message.metadata.run_id)
-            noise = account.paid_noise(request, sharers)
+            account = ledger.NodeLedger(context, message.metadata.run_id)
+            noise = account.paid_noise(charge, sharers) if charge else None
+            doing = "answering" if charge else "loading its data"
+            with ledger.discreet() if charge else nullcontext():
+                node = node_of(context, question, records.fit_of(message.content), remote)
+                doing = "answering"
+                answer = node.answer(request, noise, masked)
+            doing, own = "keeping its results", node.prepared(request)
+            with ledger.unheard() if charge else nullcontext():
+                if on_model is not None and last:
+                    privacy = account.privacy(charge) if charge else None
+                    on_model(context, *_results(request, own.rows(request), privacy))
+                for note in own.notes(request):
+                    warn(note)
             doing = "answering"
-            with ledger.discreet():
-                node = node_of(context, request, records.fit_of(message.content), remote)
-                answer = node.answer(request, noise)
-            if isinstance(final := request.question, AskMetrics):
-                try:
-                    if on_model is not None:
-                        spent = account.privacy(request)
-                        on_model(context, *_results(node, request, final.fitted, privacy=spent))
-                    for note in node.notes(request.target):
-                        warn(note)
-                except Exception:  # whether it fails may hang on one client, so no reply shows it
-                    log(ERROR, "fedmix failed while keeping its results", exc_info=True)
-            return answer
+            return question, answer
 
         try:
             false_privacy.refuse_callers()
             if masked:
-                content = masked_reply(
-                    message.content, context, lambda sharers: answered(sharers)[0]
-                )
+                content = masked_reply(message.content, context, answered)
             else:
                 refuse_if_required(context)
-                content = records.pack(*answered())
+                question, answer = answered()
+                content = records.pack(answer, question.answer_type)
             return Message(content, reply_to=message)
         except Exception as error:
             return Message(on_error(doing, error), reply_to=message)
@@ -199,24 +174,23 @@ def _past_refusals(
 
 
 def _results(
-    node: Any, request: AnyRequest, fitted: Fitted, **details: Any
+    request: Request[Any], rows: Arrays, privacy: dict[str, float] | None
 ) -> tuple[Model, Posterior]:
-    rows = node.rows(request)
-    contents = Contents.of(fitted, request.encoding, request.target, **details)
-    model = Model(contents)
+    fitted, standings = request.question.delivery
+    model = Model(Contents.of(fitted, request.encoding, request.target, (), standings, privacy))
     if rows.device != "cpu":  # which may have no float64
         model = model.to(rows.device, rows.x.dtype)
     return model, posterior_of(model, rows)
 
 
-def _load(load: Callable[[Context], Any], context: Context) -> Table | Rows:
+def _load(load: Callable[[Context], Any], context: Context) -> Table | Arrays:
     loaded = load(context)
     if isinstance(loaded, Mapping):
         return hold(**loaded)
     return hold(*loaded) if isinstance(loaded, tuple | list) else hold(loaded)
 
 
-def _load_cached(load: Callable[[Context], Any], context: Context, fit: str) -> Table | Rows:
+def _load_cached(load: Callable[[Context], Any], context: Context, fit: str) -> Table | Arrays:
     cache = TableCache(context, fit)
     if (table := cache.read()) is not None:
         return table

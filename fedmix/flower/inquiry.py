@@ -10,19 +10,15 @@ from typing import Any
 from flwr.app import Message, RecordDict
 
 from fedmix.errors import FedmixError
+from fedmix.federation.aggregation import check_answer, total
+from fedmix.federation.question import ATTEMPTS
+from fedmix.federation.request import Request
 from fedmix.flower import records
 from fedmix.formats.model_file import Exchange
-from fedmix.noisy.node import NoisyRequest
-from fedmix.protocol.aggregation import check_answer, total
-from fedmix.protocol.question import ATTEMPTS
-from fedmix.stages.node import Request
-from fedmix.stages.survey import AskCensus
-from fedmix.stages.units import odd_units
-from fedmix.tables import plain_text
+from fedmix.recipes.catalogue import AnyRequest
+from fedmix.schema import plain_text
 
 SILENT = "it did not answer in time"
-
-AnyRequest = Request | NoisyRequest
 
 
 class Outcome(Enum):
@@ -39,7 +35,7 @@ class Inquiry:
     """It may be sent again, to the nodes that missed it. Each sending is one exchange."""
 
     stage: str
-    request: AnyRequest
+    request: Request[Any]
     largest: float  # no sound answer holds a larger number
     fit: str  # nodes load their data once for each
     attempts: int = 0
@@ -111,11 +107,10 @@ class Inquiry:
         self.needed, short = needed, len(self.answers) < needed
         if self.repeats(short, patient):
             return Outcome.REPEAT
-        if isinstance(self.request.question, AskCensus):
-            own = {node: census.magnitudes for node, (_, census) in self.answers.items()}
-            self.set_aside = odd_units(own)
-            self.answers = {n: one for n, one in self.answers.items() if n not in self.set_aside}
-            self.faults |= self.set_aside
+        own = {node: answer for node, (_, answer) in self.answers.items()}
+        self.set_aside = self.request.question.set_aside(own)
+        self.answers = {n: one for n, one in self.answers.items() if n not in self.set_aside}
+        self.faults |= self.set_aside
         return Outcome.SHORT if short else Outcome.ANSWERED
 
     def summed(self) -> Any:
@@ -129,7 +124,7 @@ class Inquiry:
 
     @cached_property
     def packed(self) -> RecordDict:
-        return records.with_fit(records.pack(self.request, type(self.request)), self.fit)
+        return records.with_fit(records.pack(self.request, AnyRequest), self.fit)
 
     @cached_property
     def blank(self) -> Any:

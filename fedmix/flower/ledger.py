@@ -4,20 +4,22 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from logging import ERROR
 from pathlib import Path
 from typing import Any
 
 from flwr.app import ConfigRecord, Context
+from flwr.common import log
 
 from fedmix.errors import FedmixError, require
+from fedmix.federation.dp.budget import Budget
+from fedmix.federation.dp.noise import Noise
+from fedmix.federation.request import Charge
+from fedmix.federation.settings import DELTA, check_budget
 from fedmix.flower.cache import digest, flower_home
 from fedmix.flower.grid import InProcessContext
 from fedmix.flower.masked_reply import fewest_nodes
 from fedmix.flower.records import NO_RUN
-from fedmix.noisy.budget import Budget
-from fedmix.noisy.node import NoisyRequest
-from fedmix.noisy.noise import Noise
-from fedmix.protocol.settings import DELTA, check_budget
 
 KEPT = "fedmix-spent"
 TOLERANCE = 1e-9  # by which the server's sum of the costs may differ from the node's
@@ -33,7 +35,7 @@ def own_budget(context: Context) -> Budget | None:
     return Budget(*check_budget(config["epsilon"], config.get("delta", DELTA)))
 
 
-class Ledger:
+class NodeLedger:
     """What a node has answered in a Flower run, over all its fits.
 
     No message decides where that is kept. A budget must outlast a restart, so it is kept on disk
@@ -46,28 +48,28 @@ class Ledger:
         self._runs = {context.run_id, run}
         self._on_disk = self._own is not None and not isinstance(context, InProcessContext)
 
-    def paid_noise(self, request: NoisyRequest, sharers: int) -> Noise:
-        """The noise for a request, once its cost is written down. Every asking is paid for."""
+    def paid_noise(self, charge: Charge, sharers: int) -> Noise:
+        """The noise for a question, once its cost is written down. Every asking is paid for."""
         if (own := self._own) is None:
-            self._write(request.cost)
-            return Noise(request.cost, (request.budget,), sharers)
+            self._write(charge.cost)
+            return Noise(charge.cost, (charge.budget,), sharers)
         limit = (1 + TOLERANCE) * own.capacity
         named = f"epsilon={own.epsilon:g}, delta={own.delta:g}"
         above = f"the run's budget is above the node's own, {named}"
         used_up = f"the run has used up the node's own budget, {named}"
-        require(request.budget.capacity <= limit, above)
-        require(self._spent + request.cost <= limit, used_up)
-        self._write(request.cost)
+        require(charge.budget.capacity <= limit, above)
+        require(self._spent + charge.cost <= limit, used_up)
+        self._write(charge.cost)
         require(self._spent <= limit, used_up)  # in case two replies are under way
         # Leaving some of the noise to other nodes is trust that only the node's config can give.
         trusted = fewest_nodes(self._context) or 1
-        return Noise(request.cost, (request.budget, own), min(sharers, trusted))
+        return Noise(charge.cost, (charge.budget, own), min(sharers, trusted))
 
-    def privacy(self, request: NoisyRequest) -> dict[str, float]:
+    def privacy(self, charge: Charge) -> dict[str, float]:
         """The server's count can only raise it, as when a fit began in an earlier run."""
         spent = self._spent
-        agreed = spent <= (1 + TOLERANCE) * request.spent
-        return (self._own or request.budget).spent(request.spent if agreed else spent)
+        agreed = spent <= (1 + TOLERANCE) * charge.spent
+        return (self._own or charge.budget).spent(charge.spent if agreed else spent)
 
     @property
     def _spent(self) -> float:
@@ -106,3 +108,12 @@ def discreet() -> Iterator[None]:
     except Exception as error:
         text = str(error) if isinstance(error, FedmixError) else repr(error)
         raise FedmixError(text, cause=WITHHELD) from error
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Whether the work after an answer fails may hang on one client, so no reply shows it."""
+    try:
+        yield
+    except Exception:
+        log(ERROR, "fedmix failed while keeping its results", exc_info=True)

@@ -10,26 +10,26 @@ from typing import Any
 
 from flwr.app import Message, RecordDict
 
+from fedmix.federation.secure_sum.cohort import Cohort
+from fedmix.federation.secure_sum.forms import Form, first_form
+from fedmix.federation.secure_sum.messages import Keys, Masked, Revealed, Round, Sealed
+from fedmix.federation.secure_sum.packing import Packing
 from fedmix.flower import rounds
 from fedmix.flower.inquiry import Inquiry, Outcome
-from fedmix.noisy.deliver import AskMetrics
-from fedmix.noisy.node import NoisyRequest
-from fedmix.privacy.cohort import Cohort
-from fedmix.privacy.forms import Form, Outline
-from fedmix.privacy.messages import Keys, Masked, Revealed, Round, Sealed
-from fedmix.privacy.packing import Packing
-from fedmix.stages.deliver import AskSelection
 
 SET_UP = "keys"  # the stage of an exchange that carries the first two rounds alone
 
 
 @dataclass
 class MaskedInquiry(Inquiry):
-    form: Form = field(default_factory=Outline)
+    form: Form = field(init=False)
     cohort: Cohort = field(default_factory=Cohort)  # it may come with its first two rounds done
     following: Cohort = field(default_factory=Cohort)
     round: Round = Round.KEYS
     sum: Any = None
+
+    def __post_init__(self) -> None:
+        self.form = first_form(self.request.question, self.request.whitening, self.request.largest)
 
     def begin(self, needed: int) -> "MaskedInquiry":
         """With new keys, unless enough nodes have shared theirs already."""
@@ -69,7 +69,7 @@ class MaskedInquiry(Inquiry):
             return Outcome.UNDER_WAY
         packing = self._packing
         sums = packing.unpack(self.cohort.total(packing.size), len(self.cohort.masked))
-        self.sum = self.form.read(sums, self.request, self.blank)
+        self.sum = self.form.read(sums, self.request.question, self.blank)
         if not isinstance(self.sum, Form):
             return Outcome.ANSWERED
         self.form, self.cohort = self.sum, self.following
@@ -88,11 +88,11 @@ class MaskedInquiry(Inquiry):
         return self.form.packing(self.blank)
 
     def _cohort(self) -> Cohort:
-        return Cohort(shares_noise=isinstance(self.request, NoisyRequest))
+        return Cohort(shares_noise=self.request.question.private)
 
     def _contents(self, nodes: list[int], most: int) -> dict[int, RecordDict]:
         form = rounds.form_text(self.form) if self.asks else ""
-        delivering = isinstance(self.request.question, AskSelection | AskMetrics)
+        delivering = self.request.question.delivery is not None
         contents = {}
         for node in nodes:
             orders = [cohort.order(round_, node) for cohort, round_ in self._due(node)]

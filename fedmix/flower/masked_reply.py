@@ -6,15 +6,23 @@ from typing import Any
 from flwr.app import ConfigRecord, Context, RecordDict
 
 from fedmix.errors import FedmixError, require
+from fedmix.federation.question import Question
+from fedmix.federation.secure_sum.member import Member
+from fedmix.federation.secure_sum.messages import (
+    FEWEST_NODES,
+    Advertise,
+    Mask,
+    Masked,
+    Share,
+    Unmask,
+)
+from fedmix.federation.settings import whole
 from fedmix.flower import records, rounds
-from fedmix.noisy.noise import Released
-from fedmix.noisy.outline import Texts
-from fedmix.privacy.member import Member
-from fedmix.privacy.messages import FEWEST_NODES, Advertise, Mask, Masked, Share, Unmask
-from fedmix.protocol.settings import whole
 
 KEPT = "fedmix-sum-"  # and the sum's id
 REQUIRED = "the node's config requires secure aggregation; set `secure` for the run"
+
+Answering = Callable[[int], tuple[Question[Any], Any]]  # given the fewest nodes in the sum
 
 
 def refuse_if_required(context: Context) -> None:
@@ -31,11 +39,8 @@ def fewest_nodes(context: Context) -> int | None:
     return None if fewest is None else whole("secure-min-nodes", fewest, FEWEST_NODES)
 
 
-def masked_reply(content: RecordDict, context: Context, answer: Callable[[int], Any]) -> RecordDict:
-    """A message holds one round of a sum, and may hold an earlier round of the next sum.
-
-    `answer` is told the fewest nodes that the sum can have.
-    """
+def masked_reply(content: RecordDict, context: Context, answer: Answering) -> RecordDict:
+    """A message holds one round of a sum, and may hold an earlier round of the next sum."""
     members: dict[str, Member] = {}
     replies: list[object] = []
 
@@ -63,16 +68,14 @@ def masked_reply(content: RecordDict, context: Context, answer: Callable[[int], 
     return rounds.pack(*replies)
 
 
-def _input(
-    member: Member, order: Mask, content: RecordDict, answer: Callable[[int], Any]
-) -> Masked:
+def _input(member: Member, order: Mask, content: RecordDict, answer: Answering) -> Masked:
     """A noisy answer is replayed if it is asked for again, as fresh noise would change it."""
     if member.replay:
         return Masked(member.replay)
-    own, form = answer(max(member.threshold, 1)), rounds.form_in(content)
+    (question, own), form = answer(max(member.threshold, 1)), rounds.form_in(content)
     packing = form.packing(own)
     masked = member.mask(order, packing.pack(form.integers(own)), packing.size)
-    if isinstance(own, Released | Texts):
+    if question.private:
         member.replay = masked.value
     return masked
 

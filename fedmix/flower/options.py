@@ -7,14 +7,15 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from fedmix.data.attributes import attributes_of
-from fedmix.data.rows import client_keys, number_clients
+from fedmix.core.families.target_types import NUMBERS
 from fedmix.errors import require
+from fedmix.federation.settings import Settings
 from fedmix.model import Model, contents_of
-from fedmix.protocol.settings import Settings
-from fedmix.tables import Target
-from fedmix.tables.columns import Columns
-from fedmix.tables.text import quoted
+from fedmix.schema import Target
+from fedmix.schema.arrays import client_keys, number_clients
+from fedmix.schema.attributes import attributes_of
+from fedmix.schema.columns import Columns
+from fedmix.schema.text import quoted
 
 OPTIONS = [field.name for field in fields(Settings) if field.name != "start_columns"]
 
@@ -39,7 +40,7 @@ def carried_over(start: Any, x: Any = None) -> dict[str, Any]:
     elif getattr(x, "ndim", None) == 2:
         measures = target.positions_in(x.shape[1] - width)
     curves = earlier.design.curves is not None
-    family = target.family if target.family != "gaussian" else None
+    family = None if target.type is NUMBERS else target.family
     return {"family": family, "curves": curves, "attributes": attributes, **measures}
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from flwr.serverapp import Grid
 
 from fedmix.errors import require
-from fedmix.protocol.settings import whole
+from fedmix.federation.settings import whole
 
 RETURN_SECONDS = 30  # to wait for nodes to come back when too few are connected
 

@@ -7,8 +7,9 @@ from flwr.app import ConfigRecord, RecordDict
 from pydantic import TypeAdapter, ValidationError
 
 from fedmix.errors import FedmixError
+from fedmix.federation.secure_sum.forms import Form
 from fedmix.flower import codec, records
-from fedmix.privacy.forms import AnyForm, Form
+from fedmix.recipes.catalogue import AnyForm
 
 T = TypeVar("T")
 

@@ -15,7 +15,10 @@ from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from fedmix.core.families.target_types import FamilyName
 from fedmix.errors import FedmixError, require, warn
+from fedmix.federation.secure_sum.cohort import Cohort
+from fedmix.federation.state import OTHER_COLUMNS, LastStage, State
 from fedmix.flower import false_privacy, transport
 from fedmix.flower.inquiry import Inquiry, Outcome
 from fedmix.flower.masked_inquiry import MaskedInquiry
@@ -25,15 +28,7 @@ from fedmix.formats import checkpoint as checkpoint_file
 from fedmix.formats.checkpoint_schema import Checkpoint, Incident
 from fedmix.formats.model_file import Contents, Exchange
 from fedmix.model import Model
-from fedmix.noisy.plan import NoisyState
-from fedmix.noisy.question import NoisyKnown
-from fedmix.privacy.cohort import Cohort
-from fedmix.privacy.forms import first_form
-from fedmix.protocol.known import Known
-from fedmix.stages.deliver import Delivering
-from fedmix.stages.plan import State
-from fedmix.stages.survey import Surveying
-from fedmix.tables.target_column import FamilyName
+from fedmix.recipes.catalogue import first_state
 
 FAILED = (
     "every model failed numerically, so this one is not personal: it is pooled least squares, "
@@ -112,13 +107,10 @@ class FedMix(Strategy):
             fraction == 1 or settings.epsilon is None,
             "`fraction` cannot be combined with epsilon: a node that is left out saves no budget",
         )
-        private = settings.epsilon is not None
-        self._run = Checkpoint(
-            NoisyState(NoisyKnown(settings)) if private else State(Known(settings))
-        )
+        self._run = Checkpoint(first_state(settings))
         if self._path is not None and self._path.exists():
             self._run = checkpoint_file.read(self._path, settings)
-        self._resuming = self._run.state.known.rows > 0  # so the columns must be checked first
+        self._resuming = self._run.state.context.rows > 0  # so the columns must be checked first
         self._own_notes = [ALREADY_FINISHED] if self._run.state.finished else []
         self._timeout, self._fit = 600.0, uuid4().hex
         self._inquiry: Inquiry | None = None
@@ -173,25 +165,25 @@ class FedMix(Strategy):
     @property
     def model(self) -> Model:
         """The fitted model, once the list is final."""
-        known, trace, final = self._run.state.known, self._run.trace, self._delivery
-        details = known.encoding, known.target, trace, final.standings, known.privacy
+        context, trace, final = self._run.state.context, self._run.trace, self._delivery
+        details = context.encoding, context.target, trace, final.standings, context.privacy
         return Model(Contents.of(final.fitted, *details))
 
     @property
     def report(self) -> dict[str, Any]:
         """The run so far, ready for JSON: its exchanges, its incidents and the summed metrics."""
-        run, known = self._run, self._run.state.known
-        lost = lost_measures(self._earlier, known.target) if known.rows else []
+        run, context = self._run, self._run.state.context
+        lost = lost_measures(self._earlier, context.target) if context.rows else []
         return {
-            "method": known.settings.method,
-            "seed": known.settings.seed,
+            "method": context.settings.method,
+            "seed": context.settings.seed,
             "finished": run.state.finished,
             "converged": run.state.finished and self._delivery.converged,
             "nodes": run.nodes,
             "metrics": self._delivery.metrics if run.state.finished else {},
-            "comparison": list(run.state.standings or ()),
-            "privacy": known.privacy,
-            "notes": [*self._own_notes, *lost, *known.notes],
+            "comparison": list(run.state.recipe.standings or ()),
+            "privacy": context.privacy,
+            "notes": [*self._own_notes, *lost, *context.notes],
             "incidents": list(run.incidents),
             "trace": list(run.trace),
         }
@@ -219,7 +211,7 @@ class FedMix(Strategy):
         return MetricRecord(dict(self._delivery.metrics)) if metrics and self._finished else metrics
 
     def summary(self) -> None:
-        settings = self._run.state.known.settings
+        settings = self._run.state.context.settings
         log(INFO, "FedMix: method %s, seed %s, %s", settings.method, settings.seed, self._roster)
 
     @property
@@ -228,12 +220,12 @@ class FedMix(Strategy):
 
     @property
     def _selecting(self) -> bool:
-        return isinstance(self._run.state.stage, Delivering) and not self._resuming
+        return isinstance(self._run.state.stage, LastStage) and not self._resuming
 
     @property
-    def _delivery(self) -> Delivering:
+    def _delivery(self) -> LastStage:
         stage = self._run.state.stage
-        if not isinstance(stage, Delivering):
+        if not isinstance(stage, LastStage):
             raise FedmixError("there is no model yet: the fit has not finished")
         return stage
 
@@ -268,7 +260,7 @@ class FedMix(Strategy):
         self._run = replace(run, nodes=max(run.nodes, len(nodes)))
         nodes = [node for node in nodes if node not in self._set_aside]
         order = torch.randperm(
-            len(nodes), generator=run.state.known.generator("nodes", run.state.rounds)
+            len(nodes), generator=run.state.context.generator("nodes", run.state.rounds)
         )
         shuffled, most = [nodes[i] for i in order], self._roster.asked(self._run.nodes, everyone)
         if inquiry.asks and (paid := run.state.charged(inquiry.request)) is not run.state:
@@ -277,17 +269,14 @@ class FedMix(Strategy):
         return inquiry.send(shuffled, most, kind, str(len(run.trace) + 1), self._timeout)
 
     def _next_inquiry(self) -> Inquiry:
-        state, known = self._run.state, self._run.state.known
-        request, name = (
-            state.request(self._resuming),
-            (Surveying if self._resuming else state.stage).name,
-        )
+        state, context = self._run.state, self._run.state.context
+        request = state.request(self._resuming)
+        name = (state.recipe.survey(context) if self._resuming else state.stage).name
         largest = math.inf if request.question.for_all else request.largest
-        if not known.settings.secure:
+        if not context.settings.secure:
             return Inquiry(name, request, largest, self._fit)
         cohort = self._last.following if isinstance(self._last, MaskedInquiry) else Cohort()
-        form = first_form(request)
-        inquiry = MaskedInquiry(name, request, largest, self._fit, form=form, cohort=cohort)
+        inquiry = MaskedInquiry(name, request, largest, self._fit, cohort=cohort)
         return inquiry.begin(self._needed(everyone=True))
 
     def _hear(self, replies: list[Message]) -> MetricRecord | None:
@@ -304,7 +293,7 @@ class FedMix(Strategy):
         if outcome is Outcome.ANSWERED:
             self._last = inquiry
             if self._resuming:
-                state.check_resumed(inquiry.summed())
+                require(state.recipe.has_columns(inquiry.summed(), state.context), OTHER_COLUMNS)
                 self._resuming = False
             else:
                 state, exchange["objective"] = state.advance(inquiry.summed())

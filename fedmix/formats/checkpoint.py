@@ -8,12 +8,12 @@ from typing import Any
 from torch import Tensor
 
 from fedmix.errors import FedmixError, require
-from fedmix.formats import checkpoint_v1, storage
+from fedmix.federation.settings import Settings
+from fedmix.formats import checkpoint_v1, checkpoint_v2, storage
 from fedmix.formats.checkpoint_schema import Checkpoint, from_tree, to_tree
-from fedmix.protocol.settings import Settings
 
-FORMAT, VERSION = "checkpoint", 2
-MIGRATIONS = {1: checkpoint_v1.migrate}  # from each version to the next
+FORMAT, VERSION = "checkpoint", 3
+MIGRATIONS = {1: checkpoint_v1.migrate, 2: checkpoint_v2.migrate}  # from each version to the next
 CARRIED_OVER = "family", "curves", "attributes"  # from `start`
 
 
@@ -42,7 +42,7 @@ def read(path: Path, settings: Settings) -> Checkpoint:
         checkpoint: Checkpoint = from_tree(tree)
     except (LookupError, TypeError, ValueError):
         raise FedmixError(f"{path} is damaged: it lacks part of a checkpoint") from None
-    saved = vars(checkpoint.state.known.settings)
+    saved = vars(checkpoint.state.context.settings)
     changed = [name for name, value in vars(settings).items() if _text(value) != _text(saved[name])]
     if settings.start is not None:  # a release that carried nothing over left these unset
         changed = [name for name in changed if name not in CARRIED_OVER or saved[name]]

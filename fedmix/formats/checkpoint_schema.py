@@ -11,47 +11,51 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import TypedDict
 
-from fedmix.features.curves import Curves
-from fedmix.features.response import Response
-from fedmix.features.whitening import Whitening
+from fedmix.core.features.curves import Curves
+from fedmix.core.features.response import Response
+from fedmix.core.features.whitening import Whitening
+from fedmix.core.mixture.em import Constraints, EMState
+from fedmix.core.mixture.entries import Entries
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.score_statistic import ScoreTest
+from fedmix.core.mixture.validation import Scores
+from fedmix.federation.context import FitContext
+from fedmix.federation.dp.budget import Budget
+from fedmix.federation.dp.ledger import Ledger, Population
+from fedmix.federation.sampling import Window
+from fedmix.federation.settings import Settings
+from fedmix.federation.state import State
 from fedmix.formats.model_file import Exchange
-from fedmix.mixture.em import Constraints, EMState
-from fedmix.mixture.entries import Entries
-from fedmix.mixture.fitted import Fitted
-from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.score_statistic import ScoreTest
-from fedmix.mixture.validation import Scores
-from fedmix.noisy.choice import Choosing
-from fedmix.noisy.climbing import Climbing, Finishing, Searching
-from fedmix.noisy.counting import Counting
-from fedmix.noisy.deliver import NoisyDelivering
-from fedmix.noisy.describe import Decorrelating
-from fedmix.noisy.labels import Labelling
-from fedmix.noisy.outline import Outlining
-from fedmix.noisy.plan import NoisyState
-from fedmix.noisy.question import NoisyKnown, Population
-from fedmix.noisy.rates import Events, Levelling
-from fedmix.noisy.scaling import Scaling
-from fedmix.noisy.steps import Climber
-from fedmix.paper.constants import Constants
-from fedmix.paper.descent import Descent
-from fedmix.paper.discovery import Discovering
-from fedmix.protocol.known import Known
-from fedmix.protocol.sampling import Window
-from fedmix.protocol.settings import Settings
-from fedmix.stages.comparison import Comparison
-from fedmix.stages.contender import Contender
-from fedmix.stages.curving import Curving
-from fedmix.stages.deliver import Delivering
-from fedmix.stages.describe import Describing
-from fedmix.stages.gating import Gating
-from fedmix.stages.narrowing import Narrowing
-from fedmix.stages.plan import State
-from fedmix.stages.refinement import Calibrating, Comparing, Polishing, Refining
-from fedmix.stages.search import Search
-from fedmix.stages.starts import Restarting
-from fedmix.stages.survey import Surveying
-from fedmix.tables import Encoding, Target
+from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.narrowing import Narrowing
+from fedmix.recipes.auto.plan import Auto
+from fedmix.recipes.auto.refinement import Comparing, Refining
+from fedmix.recipes.auto.search import Search
+from fedmix.recipes.auto.starts import Restarting
+from fedmix.recipes.common.compared import ComparedModel
+from fedmix.recipes.common.curving import Curving
+from fedmix.recipes.common.deliver import Delivering
+from fedmix.recipes.common.describe import Describing
+from fedmix.recipes.common.gating import Gating
+from fedmix.recipes.common.polishing import Polishing
+from fedmix.recipes.common.survey import Surveying
+from fedmix.recipes.paper.constants import Constants
+from fedmix.recipes.paper.descent import Descent
+from fedmix.recipes.paper.discovery import Discovering
+from fedmix.recipes.paper.plan import Calibrating, Paper
+from fedmix.recipes.private.choice import Choosing
+from fedmix.recipes.private.counting import Counting
+from fedmix.recipes.private.deliver import Line, NoisyDelivering
+from fedmix.recipes.private.describe import Decorrelating
+from fedmix.recipes.private.em_stages import Finishing, Searching, Stepping
+from fedmix.recipes.private.labels import Labelling
+from fedmix.recipes.private.outline import Outlining
+from fedmix.recipes.private.plan import Private
+from fedmix.recipes.private.rates import Events, Levelling
+from fedmix.recipes.private.scaling import Scaling
+from fedmix.recipes.private.steps import NoisyEM
+from fedmix.schema import Encoding, Target
 
 
 class Incident(TypedDict):
@@ -70,15 +74,18 @@ class Checkpoint:
     nodes: int = 0  # the most that were ever connected
 
 
-STATE = "known stage rounds standings trust"
-KNOWN = (
-    "settings sizes rows copies sums_only columns encoding whitening moments target curves implied"
-)
-SELECT, CLIMBING = "fitted standings converged totals", "climbers steps part taken"
+SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps part taken"
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),
-    "state": (State, STATE),
-    "known": (Known, KNOWN),
+    "state": (State, "recipe context stage rounds"),
+    "auto": (Auto, "standings trust"),
+    "paper": (Paper, "standings trust"),
+    "private": (Private, "standings events line"),
+    "context": (
+        FitContext,
+        "settings sizes rows copies sums_only columns encoding whitening moments target curves "
+        "implied remarks spending population",
+    ),
     "settings": (
         Settings,
         "method groups seed max_exchanges deviation discovery steps medium anchors disjoint "
@@ -95,9 +102,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "restart": (Restarting, "plain"),
     "refine": (Refining, "search comparison limit test"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
-    "narrow": (Narrowing, "contender trust"),
-    "polish": (Polishing, "contender left best"),
-    "calibrate": (Calibrating, "contender left best"),
+    "narrow": (Narrowing, "contender:compared trust"),
+    "polish": (Polishing, "contender:compared left best"),
+    "calibrate": (Calibrating, "contender:compared left best"),
     "gates": (Gating, "plain converged em coefficients left shift"),
     "select": (Delivering, SELECT),
     # What they hold.
@@ -111,16 +118,17 @@ RECORDS: dict[str, tuple[type, str]] = {
         "entries window limit steps objective best_gain calm_steps splits swept pace converged",
     ),
     "score_test": (ScoreTest, "products squares rows matrix"),
-    "comparison": (Comparison, "contenders failed scores"),
-    "contender": (Contender, "name fits constraints folds objective climb converged resting"),
+    "comparison": (Comparison, "contenders:models failed scores"),
+    "contender": (ComparedModel, "name fits constraints folds objective climb converged resting"),
     "constraints": (Constraints, "structure exact movable"),
     "scores": (Scores, "errors products clients rows powers"),
     "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust"),
     "basis": (Curves, "centre columns middles widths mixing biases coefficients"),
     # A private fit.
-    "noisy_state": (NoisyState, f"{STATE} events"),
-    "noisy_known": (NoisyKnown, f"{KNOWN} spent population remarks line line_error"),
-    "population": (Population, "clients paired inverse_root inflation"),
+    "ledger": (Ledger, "budget spent inflation"),
+    "budget": (Budget, "epsilon delta"),
+    "line": (Line, "weights error"),
+    "population": (Population, "clients paired inverse_root"),
     "noisy_survey": (Outlining, "outlines"),
     "noisy_count": (Counting, "outlines counts"),
     "noisy_labels": (Labelling, "outlines labels"),
@@ -129,13 +137,13 @@ RECORDS: dict[str, tuple[type, str]] = {
         "centre radius spread weights vital rounds measuring again tops nonzero",
     ),
     "noisy_describe": (Decorrelating, "passes squares"),
-    "noisy_refine": (Climbing, CLIMBING),
+    "noisy_refine": (Stepping, CLIMBING),
     "noisy_search": (Searching, f"{CLIMBING} simple longest"),
-    "noisy_compare": (Choosing, "entrants"),
+    "noisy_compare": (Choosing, "entrants:fits"),
     "noisy_polish": (Finishing, CLIMBING),
     "noisy_rates": (Levelling, "mixture events steps taken seen"),
     "noisy_select": (NoisyDelivering, f"{SELECT} groups"),
-    "climber": (Climber, "mixture velocity errors name bounds mass least_bound"),
+    "climber": (NoisyEM, "mixture velocity errors name bounds mass least_bound"),
     "events": (Events, "chances reach weight"),
 }
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}

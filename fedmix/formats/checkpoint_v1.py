@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedmix.core.families.registry import GAUSSIAN
 from fedmix.formats.model_file import family_in_version_1
-from fedmix.tables import Target
+from fedmix.schema import Target
 
 Tree = dict[str, Any]
 
@@ -19,21 +20,21 @@ def migrate(old: Tree) -> Tree:
     stage, rounds = _stage(state), state["rounds"]
     if stage["$record"] == "restart":
         rounds = min(rounds, BEFORE_REFINING)
-    new = _record(
+    new = record(
         "state", known=_known(state["known"]), stage=stage, rounds=rounds, standings=None, trust=1.0
     )
-    return _record("checkpoint", **{**old, "state": new})
+    return record("checkpoint", **{**old, "state": new})
 
 
-def _record(tag: str, /, **keys: Any) -> Tree:
+def record(tag: str, /, **keys: Any) -> Tree:
     return {"$record": tag, **keys}
 
 
 def _known(old: Tree) -> Tree:
     start, encoding, whitening = old["settings"]["start"], old["encoding"], old["whitening"]
-    return _record(
+    return record(
         "known",
-        settings=_record(
+        settings=record(
             "settings",
             **{**old["settings"], "start": start and _fitted(start)},
             family=None,
@@ -57,8 +58,8 @@ def _known(old: Tree) -> Tree:
 
 def _whitening(old: Tree) -> Tree:
     unscaled = {"loss": 1.0, "row_weight": 1.0, "magnitude": 1.0, "ceiling": None}
-    response = _record("response", family="gaussian", levels=torch.zeros(1).double(), **unscaled)
-    return _record("whitening", **old, spread=_spread(old["rotation"]), response=response)
+    response = record("response", family=GAUSSIAN, levels=torch.zeros(1).double(), **unscaled)
+    return record("whitening", **old, spread=_spread(old["rotation"]), response=response)
 
 
 def _spread(rotation: Tensor) -> Tensor:
@@ -71,33 +72,33 @@ def _stage(state: Tree) -> Tree:
     old = state["stage"]
     match old["name"]:
         case "survey":
-            return _record("survey", **old, listed=None)
+            return record("survey", **old, listed=None)
         case "describe":
-            return _record("describe", **old)
+            return record("describe", **old)
         case "discover":
             constants, descent = (
-                _record("constants", **old["design"]),
-                _record("descent", **old["descent"]),
+                record("constants", **old["design"]),
+                record("descent", **old["descent"]),
             )
-            return _record("discover", **{**old, "constants": constants, "descent": descent})
+            return record("discover", **{**old, "constants": constants, "descent": descent})
         case "calibrate":
             return _calibration(old)
         case "select":
-            return _record("select", **{**old, "fitted": _fitted(old["fitted"]), "standings": []})
+            return record("select", **{**old, "fitted": _fitted(old["fitted"]), "standings": []})
     # Version 1 compared other models, in another way. Its list of groups is what carries over.
     climb = (old if old["name"] == "refine" else state["plain"])["entries"]["climb"]
-    return _record("restart", plain=_mixture({**climb["mixture"], "weights": climb["targets"]}))
+    return record("restart", plain=_mixture({**climb["mixture"], "weights": climb["targets"]}))
 
 
 def _calibration(old: Tree) -> Tree:
     ((climb,),), (movable,) = old["climbs"], old["movable"]
     zeros = torch.zeros_like(climb["rates"])
     em = {**climb, "mixture": _mixture(climb["mixture"]), "fitted": zeros, "leverages": zeros}
-    contender = _record(
+    contender = record(
         "contender",
         name="groups",
-        fits=[_record("em", **em)],
-        constraints=_record("constraints", structure="zero", exact=False, movable=movable),
+        fits=[record("em", **em)],
+        constraints=record("constraints", structure="zero", exact=False, movable=movable),
         folds=0,
         objective=old["objective"],
         climb=0.0,
@@ -105,11 +106,11 @@ def _calibration(old: Tree) -> Tree:
         resting=False,
     )
     left = max(old["limit"] - old["steps"], CALIBRATION_LEFT)
-    return _record("calibrate", contender=contender, left=left, best=None)
+    return record("calibrate", contender=contender, left=left, best=None)
 
 
 def _mixture(old: Tree, directions: Tensor | None = None) -> Tree:
-    return _record(
+    return record(
         "mixture",
         weights=old["weights"],
         dispersions=old["variances"],
@@ -124,6 +125,6 @@ def _mixture(old: Tree, directions: Tensor | None = None) -> Tree:
 def _fitted(old: Tree) -> Tree:
     mixture = _mixture(old["mixture"], old["directions"])
     kept = {"centre": old["centre"], "newcomer": old["pooled"], "gaps": old["gaps"]}
-    return _record(
+    return record(
         "fitted", mixture=mixture, **kept, ceiling=None, curves=None, errors=None, trust=1.0
     )

@@ -7,16 +7,16 @@ from pathlib import Path
 from torch import Tensor
 from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
 
+from fedmix.core.families.registry import FAMILIES, GAUSSIAN, STUDENT
+from fedmix.core.features.curves import Curves
+from fedmix.core.features.design import Design
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.newcomer import Prior
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.validation import Standing
 from fedmix.errors import FedmixError
-from fedmix.families import FAMILIES
-from fedmix.features.curves import Curves
-from fedmix.features.design import Design
 from fedmix.formats import storage
-from fedmix.mixture.fitted import Fitted
-from fedmix.mixture.newcomer import Prior
-from fedmix.mixture.parameters import Mixture
-from fedmix.mixture.validation import Standing
-from fedmix.tables import Encoding, Target
+from fedmix.schema import Encoding, Target
 
 FORMAT, VERSION = "model", 2
 TENSORS = "weights", "scales", "shares", "factors", "directions", "centre", "pooled", "gaps"
@@ -134,4 +134,4 @@ def read(path: str | Path) -> Contents:
 
 def family_in_version_1(factors: Tensor) -> str:
     """It was not stored, since it went with the random effects."""
-    return "gaussian" if factors.shape[1] else "student"
+    return GAUSSIAN if factors.shape[1] else STUDENT

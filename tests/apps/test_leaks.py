@@ -11,7 +11,7 @@ from fedmix import FedmixError, FedmixWarning
 from fedmix.apps.client import client_app
 from fedmix.apps.config import KEYS
 from fedmix.flower import FedMix, InProcessGrid
-from tests.noisy.panels import QUICK
+from tests.recipes.private.panels import QUICK
 
 COLUMN_KEYS = [name for name, key in KEYS.items() if key.use in ("column", "columns")]
 OWN = {"client": "client"}

@@ -10,7 +10,7 @@ from flwr.app import Context, RecordDict
 import fedmix
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from fedmix.flower.cache import TableCache
-from fedmix.tables import Table
+from fedmix.schema import Table
 from tests.support import shops
 
 TABLE = Table.from_frame(shops(), "shop", "sales")

@@ -4,7 +4,7 @@ from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 
 import fedmix
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
-from fedmix.tables import Survey, Table
+from fedmix.schema import Survey, Table
 from tests.support import grid_of, scenario, shops
 
 TABLE = shops()

@@ -9,7 +9,7 @@ import torch
 from flwr.app import Array, ArrayRecord, Error, Message
 from flwr.serverapp.strategy import Strategy
 
-from benchmarks.scoring import NewClients
+from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from tests.support import grid_of, scenario, shops, worst_miss

@@ -8,13 +8,13 @@ from flwr.app import Context, Message, Metadata, RecordDict
 
 import fedmix
 from fedmix import FedmixError
+from fedmix.federation.dp.budget import Budget
+from fedmix.federation.request import Charge, Request
 from fedmix.flower import FedMix, InProcessGrid, make_client_app, records
-from fedmix.noisy.budget import Budget
-from fedmix.noisy.counting import AskCounts
-from fedmix.noisy.node import NoisyRequest
-from fedmix.tables import Target
-from tests.noisy.conftest import repeatable_noise  # noqa: F401
-from tests.noisy.panels import QUICK, nodes, panel, requests_in, run
+from fedmix.recipes.catalogue import AnyRequest
+from fedmix.recipes.private.counting import AskCounts
+from tests.recipes.private.conftest import repeatable_noise  # noqa: F401
+from tests.recipes.private.panels import QUICK, nodes, panel, requests_in, run
 
 ROWS, BUDGET = panel(clients=600, rows=3).drop(columns="region"), Budget(2, 1e-6)
 SIMPLE = {"epsilon": 2, "groups": 1, "deviation": False, **QUICK}
@@ -29,9 +29,9 @@ def home(tmp_path, monkeypatch):
 def answered(sent_in, context_of, part=0.4, budget=BUDGET):
     """Of three questions, by a deployed node that restarts after each."""
     cost = part * budget.capacity
-    request = NoisyRequest(AskCounts(), budget, cost, cost, 0, Target(), None, None)
+    request = Request(AskCounts(), charge=Charge(budget, cost, cost))
     metadata = Metadata(sent_in, "id", 1, 2, "", "", 0.0, 1e12, "train")
-    message = Message(content=records.pack(request, NoisyRequest), metadata=metadata)
+    message = Message(content=records.pack(request, AnyRequest), metadata=metadata)
     contexts = (Context(context_of, node, {"epsilon": 2}, RecordDict(), {}) for node in (2, 3, 4))
     return sum(not APP(message, context).has_error() for context in contexts)
 
@@ -62,17 +62,18 @@ def test_a_nodes_model_holds_its_own_count(config):
     class Understating(InProcessGrid):
         def push_messages(self, messages):
             for message in messages:
-                request = records.unpack(message.content, NoisyRequest)
-                request = replace(request, spent=request.cost)
-                if config:
-                    request = replace(request, budget=Budget(1.9, 1e-6))
-                message.content = records.pack(request, NoisyRequest)
+                request = records.unpack(message.content, AnyRequest)
+                cost = request.charge.cost
+                request = replace(
+                    request, charge=Charge(Budget(1.9, 1e-6) if config else BUDGET, cost, cost)
+                )
+                message.content = records.pack(request, AnyRequest)
             return super().push_messages(messages)
 
     kept, heard = [], []
     grid = nodes(ROWS, [config], heard, Understating, on_model=lambda *got: kept.append(got[1]))
     run(grid, **SIMPLE)
-    spent = get_epsilon_gaussian(sum(one.cost for one in requests_in(heard)) ** -0.5, 0.9e-6)
+    spent = get_epsilon_gaussian(sum(one.charge.cost for one in requests_in(heard)) ** -0.5, 0.9e-6)
     assert kept[0].privacy == pytest.approx({"epsilon": spent, "delta": 1e-6, "epsilon_asked": 2})
 
 

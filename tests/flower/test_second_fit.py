@@ -4,9 +4,9 @@ import pytest
 
 from fedmix import FedmixError
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
-from fedmix.tables import Table
-from tests.noisy.conftest import repeatable_noise  # noqa: F401
-from tests.noisy.panels import QUICK, panel
+from fedmix.schema import Table
+from tests.recipes.private.conftest import repeatable_noise  # noqa: F401
+from tests.recipes.private.panels import QUICK, panel
 
 ROWS = panel(clients=200, rows=4, spread=0).drop(columns="region")
 SIMPLE = {"groups": 1, "deviation": False, "discovery": False, "max_exchanges": 12}

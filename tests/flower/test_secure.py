@@ -16,7 +16,7 @@ from flwr.common.serde import (
 
 import fedmix
 from fedmix import FedmixError
-from fedmix.data.scenarios import population
+from fedmix.apps.scenarios import population
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from fedmix.model import contents_of
 from tests.flower.test_faults import FIRST, faulty, run
@@ -65,7 +65,7 @@ def test_the_model_is_the_open_sums_only_one_in_twice_the_exchanges_and_four(kin
     family = "gaussian" if kind == "wild" else kind
     options = {"nodes": 2, "family": family, "max_exchanges": 14}
     secure = fedmix.fit(tables()[kind], "sales", "shop", secure=True, **options)
-    monkeypatch.setattr("fedmix.protocol.holding.Holding.sums_only", True)
+    monkeypatch.setattr("fedmix.federation.view.NodeView.sums_only", True)
     expected = fedmix.fit(tables()[kind], "sales", "shop", **options)
     torch.testing.assert_close(secure.state_dict(), expected.state_dict(), rtol=1e-5, atol=1e-6)
     assert len(secure.trace) == 2 * len(expected.trace) + 4
@@ -98,7 +98,7 @@ def test_columns_of_any_size(scale):
 def test_nodes_of_one_client_each_give_the_model_of_one_node(monkeypatch):
     x, y, clients = arrays(TRUTH.draw(torch.full((8,), 20), 0))
     secure = fedmix.fit(x.double(), y, clients, nodes=8, **SHORT)
-    monkeypatch.setattr("fedmix.protocol.holding.Holding.sums_only", True)
+    monkeypatch.setattr("fedmix.federation.view.NodeView.sums_only", True)
     expected = fedmix.fit(x.double(), y, clients, max_exchanges=12)
     torch.testing.assert_close(secure.state_dict(), expected.state_dict(), rtol=1e-5, atol=1e-6)
 

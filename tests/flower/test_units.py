@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from benchmarks.scoring import NewClients
+from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixWarning
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from tests.support import scenario

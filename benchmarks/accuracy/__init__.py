@@ -1,0 +1,1 @@
+"""Errors on new clients, beside the peers'."""

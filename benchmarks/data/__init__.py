@@ -1,0 +1,1 @@
+"""The tables and the synthetic data that the benchmarks run on."""

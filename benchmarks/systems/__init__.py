@@ -1,0 +1,1 @@
+"""Speed, memory, faults, and an audit of the privacy."""

@@ -1,0 +1,1 @@
+"""Blocks of rows, families, features, EM and a client's posterior. Tensors only."""

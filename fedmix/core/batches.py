@@ -1,0 +1,57 @@
+"""Sort rows into batches, and stack batches of similar size into blocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fedmix.core.block import Block
+from fedmix.core.rows import Rows
+
+BLOCK_CELLS = 2**19  # of x in one block: about 2 MB, so that both products of a pass hit the cache
+BLOCK_ROWS = 8192  # for narrow x, where the residuals are what must fit the cache
+LEAST_BLOCK_ROWS = 2048  # however wide x is
+
+Transform = Callable[[Block], Block]
+
+
+def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
+    """Blocks of transformed rows. `keys` has one entry for each client.
+
+    Batches come in the order of their keys, so a range of keys is a run of whole blocks.
+    """
+    x, y, owners = rows.x, rows.y, rows.owners
+    sizes = owners.bincount(minlength=len(keys))
+    by_owner = owners.argsort(stable=True)
+    starts = sizes.cumsum(0) - sizes
+    lengths = _padded(sizes)
+    by_key = keys.argsort()
+    block_rows = min(BLOCK_ROWS, max(BLOCK_CELLS // (1 + x.shape[1]), LEAST_BLOCK_ROWS))
+    for length in lengths[sizes > 0].unique().tolist():
+        ranks = torch.arange(length)
+        members = by_key[(lengths[by_key] == length) & (sizes[by_key] > 0)]
+        for batches in members.split(max(1, block_rows // length)):
+            present = ranks < sizes[batches, None]
+            index = by_owner[starts[batches, None] + ranks * present]
+            gathered = x.index_select(0, index.flatten()).unflatten(0, index.shape)
+            offsets = None if rows.exposures is None else rows.exposures[index].log()
+            weights = None if rows.sample_weights is None else rows.sample_weights[index]
+            raw = Block(gathered, y[index], sizes[batches], keys[batches], offsets, weights)
+            yield transform(raw).cleared()
+
+
+def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
+    """Blocks of `width` columns in one allocation. Apart, they would fragment the heap."""
+    store = rows.x.new_empty(int(_padded(rows.owners.bincount()).sum()), width)
+    blocks = []
+    for block in stack(rows, keys, transform):
+        own, store = store[: block.y.numel()], store[block.y.numel() :]
+        blocks.append(replace(block, x=own.view_as(block.x).copy_(block.x)))
+    return blocks or [Block.empty(width)]
+
+
+def _padded(sizes: Tensor) -> Tensor:
+    """Round up to 1, 2, 3, 4, 6, 8, 12, 16, …: few shapes, and under a third of padding."""
+    step = (2 ** (sizes.clamp(min=2).double().log2().floor() - 1)).long()
+    return (sizes + step - 1) // step * step

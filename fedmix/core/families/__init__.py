@@ -1,0 +1,1 @@
+"""One file for each likelihood, and the types of target that they take."""

@@ -1,0 +1,131 @@
+"""Counts: the negative binomial with a log link, whose variance is μ + α μ².
+
+The dispersion is the overdispersion α, plus a constant that stands for Poisson's own noise.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from fedmix.core.block import Block
+from fedmix.core.families.family import Family, Working
+from fedmix.errors import require
+
+POISSON_NOISE = 0.25  # the variance of the logarithm of a count of about 4
+LEAST_EXCESS, MOST_EXCESS = 1e-4, 50.0  # of α
+QUICKEST = 4.0  # the factor by which one step may change α
+LARGEST_LOG = 60.0  # of a mean: beyond any count, and within float32
+MOST_HALF_VARIANCE = 2.0  # of a predictor, in an interval: beyond it, nearly all mass would be at 0
+HIGHEST = 16.0  # standard deviations over the mean rate: no more than 1 row in 256 lies beyond
+OWN_HIGHEST = 2.0  # times the highest rate in a client's history
+HERMITE = (0.0, 2 / 3), (math.sqrt(3), 1 / 6), (-math.sqrt(3), 1 / 6)  # nodes and their weights
+
+
+class Count(Family):
+    reweightings = 6
+    stride = 2.0
+    prior_variance = 25.0
+
+    def terms(
+        self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None = None
+    ) -> tuple[Tensor, Working]:
+        y, excess = block.y[..., None].double(), overdispersion(dispersions)
+        size = 1 / excess
+        rows = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
+        for odds, weight in _log_odds(predictors.double(), excess, variances):
+            rows = rows - weight * (y * softplus(-odds) + size * softplus(odds))
+        working = self.working(block, predictors, dispersions, variances)
+        return block.weighed(rows).sum(1).to(predictors), working
+
+    def working(
+        self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None = None
+    ) -> Working:
+        y, excess = block.y[..., None], overdispersion(dispersions).to(predictors)
+        chance = spread = predictors.new_zeros(())
+        for odds, weight in _log_odds(predictors, excess, variances):
+            own = odds.sigmoid_()
+            chance, spread = chance + weight * own, spread + weight * own * (1 - own)
+        trials, scale = y + 1 / excess, dispersions.to(predictors)
+        pulls, weights = (y - trials * chance).mul_(scale), (trials * spread).mul_(scale)
+        return Working.of(block.weighed(pulls), block.weighed(weights))
+
+    def dispersion_terms(
+        self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        """Both are for log α. The information is exact for small α, and too low by half at most."""
+        y, excess = block.y[..., None].double(), overdispersion(dispersions)
+        size = 1 / excess
+        scores, information = y + size * (size.digamma() - (y + size).digamma()), 0 * y
+        for odds, weight in _log_odds(predictors.double(), excess, variances):
+            chance = odds.sigmoid()
+            scores = scores + weight * (size * softplus(odds) - (y + size) * chance)
+            information = information + weight * chance.square() / 2
+        return torch.stack([block.weighed(scores).sum(1), block.weighed(information).sum(1)], 2)
+
+    def dispersion(self, old: Tensor, pearson: Tensor, terms: Tensor) -> Tensor:
+        """One step of Fisher scoring."""
+        scores, information = terms.unbind(1)
+        factor = 1 + scores / information.clamp(min=torch.finfo().tiny)
+        excess = overdispersion(old) * factor.clamp(1 / QUICKEST, QUICKEST)
+        return POISSON_NOISE + excess.clamp(LEAST_EXCESS, MOST_EXCESS)
+
+    def start(self, means: Tensor, variances: Tensor) -> tuple[Tensor, float]:
+        """Pearson's statistic stands in for the deviance."""
+        require(means > 0, "every count is 0, so there is nothing to fit")
+        return means.log(), max(float(variances / means), math.ulp(1))
+
+    def ceiling(self, means: Tensor, variances: Tensor) -> float:
+        return math.log(means + HIGHEST * variances.maximum(means.square()).sqrt())
+
+    def own_ceilings(self, history: Block, ceiling: float) -> Tensor:
+        rates = history.y if history.offsets is None else history.y / history.offsets.exp()
+        return (math.exp(ceiling) + OWN_HIGHEST * rates.amax(1)).log()
+
+    def mean(self, predictors: Tensor, dispersions: Tensor, variances: Tensor | None) -> Tensor:
+        logs = predictors if variances is None else predictors + variances / 2
+        return logs.clamp(-LARGEST_LOG, LARGEST_LOG).exp()
+
+    def loss(self, y: Tensor, means: Tensor) -> Tensor:
+        """Poisson's deviance."""
+        y = y[..., None]
+        return 2 * (torch.xlogy(y, y / means) - y + means)
+
+    def cdf(
+        self, y: Tensor, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        """Quadrature takes half of a predictor's variance, and overdispersion the rest."""
+        from scipy.special import betainc  # torch lacks it, and few commands need it
+
+        half = (
+            0 * predictors if variances is None else (variances / 2).clamp(max=MOST_HALF_VARIANCE)
+        )
+        excess = (1 + overdispersion(dispersions)) * half.exp() - 1
+        total = torch.zeros(()).to(y)
+        for odds, weight in _log_odds(predictors + half / 2, excess, half):
+            arrays = (side.numpy() for side in (1 / excess, y + 1, (-odds).sigmoid()))
+            total = total + weight * torch.from_numpy(betainc(*arrays)).to(y)
+        return total
+
+    def target_at(self, predictors: Tensor) -> Tensor:
+        return predictors.clamp(max=LARGEST_LOG).exp().floor()
+
+    def noise(self, scales: Tensor) -> Tensor:
+        """Of a row's rate, as a part of its mean: what it has beyond Poisson's."""
+        return overdispersion(scales.square()).sqrt()
+
+
+def overdispersion(dispersions: Tensor) -> Tensor:
+    return (dispersions - POISSON_NOISE).clamp(min=LEAST_EXCESS)
+
+
+def _log_odds(
+    predictors: Tensor, excess: Tensor, variances: Tensor | None
+) -> list[tuple[Tensor, float]]:
+    """log(α μ) at each node of a quadrature over the predictors' errors, and the node's weight."""
+    odds = predictors.clamp(-LARGEST_LOG, LARGEST_LOG) + excess.log()
+    if variances is None:
+        return [(odds, 1.0)]
+    errors = variances.sqrt()
+    return [(odds + node * errors, weight) for node, weight in HERMITE]

@@ -1,0 +1,17 @@
+"""Every likelihood, under the name that messages and files give it."""
+
+from fedmix.core.families.classes import ManyClasses, TwoClasses
+from fedmix.core.families.count import Count
+from fedmix.core.families.family import Family
+from fedmix.core.families.gaussian import Gaussian
+from fedmix.core.families.student import Student
+from fedmix.core.families.target_types import CLASSES, COUNTS, MAX_CLASSES, NUMBERS
+
+GAUSSIAN, STUDENT = NUMBERS.name, Gaussian.listed_as
+FAMILIES: dict[str, Family] = {
+    GAUSSIAN: Gaussian(),
+    STUDENT: Student(),
+    COUNTS.name: Count(),
+    CLASSES.likelihood(2): TwoClasses(),
+    **{CLASSES.likelihood(count): ManyClasses(count) for count in range(3, MAX_CLASSES + 1)},
+}

@@ -1,0 +1,112 @@
+"""The E-step: how each component explains each batch, and the sufficient statistics that follow."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fedmix.core.block import PIECE_CELLS, Block, gram
+from fedmix.core.families.family import Working
+from fedmix.core.mixture.effects import Effects
+from fedmix.core.mixture.low_rank import LowRank
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.stacked import Stacked
+
+NEGLIGIBLE = -40.0  # log of a responsibility; smaller ones would turn denormal, which is slow
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """All is at each client's own regression, its random effects included."""
+
+    mixture: Mixture
+    joint: Tensor  # (B, K) log of share times likelihood
+    working: Working
+    predictors: Tensor  # (B, N, K)
+    variances: Tensor | None  # (B, n, K) of the predictors, where the weights depend on them
+    effects: Effects
+
+    @staticmethod
+    def of(block: Block, mixture: Mixture, *, selecting: bool = False) -> "Explanation":
+        terms = mixture.family.selection_terms if selecting else mixture.family.terms
+        own = (LowRank if mixture.rank else Effects).of(block, mixture, terms)
+        joint = own.log_likelihood + mixture.log_priors(block) - own.divergence
+        return Explanation(mixture, joint, own.working, own.predictors, own.variances, own.effects)
+
+    @property
+    def distances(self) -> Tensor:
+        """(B, K) Mahalanobis, squared: about the number of rows."""
+        squares = (self.working.pulls * self.working.residuals).sum(1)
+        return (squares + self.effects.squares) / self.mixture.dispersions
+
+
+def responsibilities(joint: Tensor) -> tuple[Tensor, Tensor]:
+    """The posterior over the last axis of the log joints, and the log-likelihoods."""
+    best = joint.amax(-1, keepdim=True)
+    odds = (joint - best).clamp_(min=NEGLIGIBLE).exp_()
+    total = odds.sum(-1, keepdim=True)
+    return odds.div_(total), best + total.log()
+
+
+@dataclass(frozen=True)
+class Statistics(Stacked):
+    """What one M-step needs. Each batch counts by its responsibility for the component."""
+
+    clients: Tensor  # (K,)
+    rows: Tensor  # (K,)
+    evidence: Tensor  # (K,) log-likelihood; its sum over K is the mixture's
+    squares: Tensor  # (K,) weighted squared residuals
+    dispersion_terms: Tensor  # (K, 2) as the family gives them
+    mass: Tensor  # (K,) the rows' weights, less what the random effects have fitted
+    gradient: Tensor  # (K, p) of the log-likelihood, times the dispersion
+    curvature: Tensor  # (K, m, m) likewise, along the span
+    seen: Tensor  # (K, q, q) outer products of the standardised random effects
+    expected: Tensor  # (K, q, q) what `seen` would be if their covariance were right
+
+    @property
+    def objective(self) -> float:
+        """The log-likelihood per row."""
+        return float(self.evidence.sum() / self.rows.sum().clamp(min=1))
+
+    @staticmethod
+    def of(
+        block: Block, explained: Explanation, posterior: Tensor, evidence: Tensor, span: Tensor
+    ) -> "Statistics":
+        """From (B, K) responsibilities and log-likelihoods, and a (p, m) orthonormal span."""
+        mixture, working, effects = explained.mixture, explained.working, explained.effects
+        pulls = posterior[:, None] * working.weights * working.residuals
+        spanned = working.contrasts(block.along(span.T))
+        curvature = _weighted_grams(spanned, working.weights, posterior)
+        seen, expected = effects.moments(mixture, posterior)
+        # Only where rows weigh about 1 each are the mass and the parameters in the same units.
+        fitted = expected.diagonal(dim1=1, dim2=2).sum(1) * mixture.family.linear
+        dispersion_terms = mixture.family.dispersion_terms(
+            block, explained.predictors, mixture.dispersions, explained.variances
+        )
+        return Statistics(
+            clients=posterior.sum(0),
+            rows=block.lengths.to(posterior) @ posterior,
+            evidence=(evidence * posterior).sum(0),
+            squares=(pulls * working.residuals).sum((0, 1)),
+            dispersion_terms=(posterior[..., None] * dispersion_terms).sum(0),
+            mass=(posterior * working.masses).sum(0) - fitted,
+            gradient=block.gradients(pulls),
+            curvature=effects.marginal(curvature, spanned, posterior.T.sqrt()[..., None, None]),
+            seen=seen,
+            expected=expected,
+        )
+
+
+def _weighted_grams(x: Tensor, weights: Tensor, posterior: Tensor) -> Tensor:
+    """(K, m, m) Σ responsibility · weight · x xᵀ, over (K or 1, B, n, m) rows."""
+    if len(x) > 1:
+        return gram((posterior[:, None] * weights).sqrt().permute(2, 0, 1)[..., None] * x)
+    x = x[0]
+    if weights.shape[2] == 1:  # shared by the components, so each batch's matrix is too
+        return torch.einsum("bk,bij->kij", posterior, (weights * x).mT @ x)
+    count, width = posterior.shape[1], x.shape[2]
+    grams, chunk = x.new_zeros(count, width * width), PIECE_CELLS // (width * width + 1) + 1
+    chunks = (side.flatten(0, 1).split(chunk) for side in (x, posterior[:, None] * weights))
+    for rows, own in zip(*chunks, strict=True) if width else ():
+        grams.addmm_(own.T, (rows[:, :, None] * rows[:, None]).flatten(1))
+    return grams.view(count, width, width)

@@ -1,0 +1,72 @@
+"""The components of a list that is still changing, and what is remembered about each."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fedmix.core.mixture.em import EMState
+from fedmix.core.mixture.m_step import ALL_HEARD
+from fedmix.core.mixture.merging import merge
+from fedmix.core.mixture.moves import MoveScores, MoveStatistics
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.stacked import Stacked
+
+PROVEN, UNTRIED = 5.0, 4.0  # scores for dropping: of a certain group, and of a new component
+FORGETTING = 0.6  # how fast that score fades from one review to the next
+GRACE = 3  # steps that the halves of a split get before they are judged
+SWEEPERS_SHARE = 0.02  # together
+NUDGE = 0.3  # how far a random component starts from the mean, over the population's spread
+
+
+@dataclass(frozen=True)
+class Entries(Stacked):
+    em: EMState
+    probes: Tensor  # (K, p) one power iteration per exchange turns each to the best split
+    reviews: Tensor  # (K,) exchanges in which its moves were scored
+    worth: Tensor  # (K,) the score for dropping it, remembered while nodes are missing
+
+    @staticmethod
+    def start(mixture: Mixture, generator: torch.Generator, grace: int = 0) -> "Entries":
+        probes = torch.nn.functional.normalize(noise(mixture.weights.shape, generator), dim=1)
+        reviews, worth = (
+            torch.full((len(mixture),), -grace),
+            torch.full_like(mixture.shares, UNTRIED),
+        )
+        return Entries(EMState.start(mixture), probes, reviews, worth)
+
+    def reviewed(
+        self, moves: MoveStatistics, scores: MoveScores, response_rate: float, away: Tensor
+    ) -> tuple["Entries", MoveScores]:
+        """A proven or sharp group keeps its place while its nodes are `away`."""
+        mixture = self.em.mixture
+        proven = (self.worth > PROVEN) | (mixture.dispersions < 2 * mixture.typical_dispersion)
+        remembered = self.worth * torch.where(away & proven, 1, FORGETTING)
+        worth = scores.drop if response_rate >= ALL_HEARD else scores.drop.maximum(remembered)
+        merging = scores.merge.masked_fill(away | away[scores.partners], torch.inf)
+        entries = Entries(self.em, moves.turned(self.probes), self.reviews + 1, worth)
+        return entries, replace(scores, drop=worth, merge=merging)
+
+    def merged(self, chosen: list[int], partners: Tensor, generator: torch.Generator) -> "Entries":
+        mixture = self.em.reached
+        return Entries.start(merge(mixture[chosen], mixture[partners[chosen]]), generator)
+
+    def split(
+        self, chosen: list[int], moves: MoveStatistics, generator: torch.Generator
+    ) -> "Entries":
+        halves = moves[chosen].split(self.em.reached[chosen], self.probes[chosen])
+        return Entries.start(halves, generator, GRACE)
+
+    def sweepers(self, count: int, generator: torch.Generator) -> "Entries":
+        """Components as wide as the population. They gather the groups that the list missed."""
+        mixture = self.em.reached
+        variance = mixture.total_variance
+        nudges = (
+            NUDGE * (variance / mixture.width).sqrt() * noise((count, mixture.width), generator)
+        )
+        wide = Mixture.plain(mixture.mean + nudges, variance.repeat(count), mixture.family_name)
+        return Entries.start(replace(wide, shares=SWEEPERS_SHARE * wide.shares), generator)
+
+
+def noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64)

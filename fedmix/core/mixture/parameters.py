@@ -1,0 +1,127 @@
+"""The parameters of a mixture of regressions."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fedmix.core.block import Block, unweighted
+from fedmix.core.families.family import Family
+from fedmix.core.families.registry import FAMILIES
+from fedmix.core.stacked import Stacked
+from fedmix.errors import require
+
+
+@dataclass(frozen=True)
+class Mixture(Stacked):
+    """K regressions. A client of component k has the weights w_k + directions · F_k · N(0, I).
+
+    The second term is the client's random effects. With q = 0 there are none. Where the family has
+    several predictors, the p weights are those of the first, then of the second, and so on.
+    """
+
+    weights: Tensor  # (K, p)
+    dispersions: Tensor  # (K,) the noise's squared scale
+    shares: Tensor  # (K,)
+    factors: Tensor  # (K, q, q)
+    directions: Tensor  # (p, q)
+    family_name: str
+    gates: Tensor | None = None  # (K, columns) a client's log odds, on a row; else the shares hold
+    shared = ("directions", "family_name")
+
+    def __post_init__(self) -> None:
+        require(self.family_name in FAMILIES, "a mixture's family is unknown")
+        require(
+            self.weights.dim() == self.directions.dim() == 2
+            and self.dispersions.shape == self.shares.shape == self.weights.shape[:1]
+            and len(self.directions) == self.width
+            and self.factors.shape == (len(self), self.rank, self.rank)
+            and (self.gates is None or self.gates.shape == (len(self), self.columns)),
+            "the arrays of a mixture disagree in shape",
+        )
+        positive = (self.dispersions > 0).all() and (self.shares > 0).all()
+        require(positive, "a mixture's dispersions and shares must be positive")
+        require(self.width % self.family.outputs == 0, "a mixture's weights do not suit its family")
+
+    @staticmethod
+    def plain(
+        weights: Tensor, dispersions: Tensor, family_name: str, shares: Tensor | None = None
+    ) -> "Mixture":
+        """Without random effects, and in the form that the family gives to a list of groups."""
+        shares = torch.ones_like(dispersions) if shares is None else shares
+        factors, directions = weights.new_zeros(len(weights), 0, 0), weights.T[:, :0]
+        name = FAMILIES[family_name].listed_as or family_name
+        return Mixture(weights, dispersions, shares / shares.sum(), factors, directions, name)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[1]
+
+    @property
+    def columns(self) -> int:
+        """The weights of one predictor."""
+        return self.width // self.family.outputs
+
+    @property
+    def intercepts(self) -> Tensor:
+        """(p,) which weights are intercepts."""
+        return torch.arange(self.width) % self.columns == 0
+
+    @property
+    def rank(self) -> int:
+        return self.directions.shape[1]
+
+    @property
+    def mean(self) -> Tensor:
+        """(p,) the mean of the clients' weights."""
+        return self.shares @ self.weights / self.shares.sum()
+
+    @property
+    def offsets(self) -> Tensor:
+        return self.weights - self.mean
+
+    @property
+    def typical_dispersion(self) -> Tensor:
+        return (self.shares @ self.dispersions.log() / self.shares.sum()).exp()
+
+    @property
+    def covariances(self) -> Tensor:
+        """(K, q, q) of the random effects."""
+        return self.factors @ self.factors.mT
+
+    @property
+    def relative_factors(self) -> Tensor:
+        return self.factors / self.dispersions.sqrt()[:, None, None]
+
+    @property
+    def total_variance(self) -> Tensor:
+        """In whitened coordinates, the squared error of `mean` on all clients."""
+        own = self.dispersions + self.offsets.square().sum(1) + self.factors.square().sum((1, 2))
+        return self.shares @ own / self.shares.sum()
+
+    def log_priors(self, block: Block) -> Tensor:
+        """(B, K), or (K,) if all clients have the same. Any row shows its client's attributes."""
+        if self.gates is None:
+            return self.shares.log().to(block.x)
+        return (unweighted(block.x[:, 0]) @ self.gates.to(block.x).T).log_softmax(1)
+
+    def span(self, exact: bool) -> Tensor:
+        """(p, m) where curvatures are exact: everywhere, or where random effects change them."""
+        return torch.eye(self.width).to(self.weights) if exact else self.directions
+
+    def cells(self, block: Block, span: int = 0) -> int:
+        """About how many numbers it takes to explain one batch, with curvatures along a span."""
+        outputs = self.family.outputs
+        per_row = max(self.rank, 1, span * (outputs > 1))
+        return len(self) * outputs * block.y.shape[1] * per_row + span**2
+
+    def narrowed(self, part: float) -> "Mixture":
+        """With so much of the random effects' spread."""
+        return replace(self, factors=part * self.factors)
+
+    def normalised(self) -> "Mixture":
+        return replace(self, shares=self.shares / self.shares.sum())

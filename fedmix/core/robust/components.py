@@ -1,0 +1,73 @@
+"""Outlier components: those that stand for the clients whom no group fits."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fedmix.core.features.whitening import Whitening
+from fedmix.core.mixture.covariance import LEAST_RATIO
+from fedmix.core.mixture.parameters import Mixture
+
+NOISY = 9.0  # times the sharpest group's dispersion: three times its noise
+WEAK_SIGNAL = 2.0  # variance explained, over the dispersion
+FLAT_SLOPES = 0.1  # likewise, by the slopes alone and beyond what chance gives
+RUNG = 2.0  # times the sharpest group's dispersion: the narrowest that such a ladder reaches
+CROWD = 4  # noisy components: more than a population of real groups is likely to have
+DWARFED = 4.0  # times a component's share, or its dispersion
+UNSEEN_SHARE = 1e-3  # prior weight of clients unlike any that the fit has seen
+WIDER = 4.0  # their variance, over that of the groups together
+
+
+def outlier_components(mixture: Mixture, whitening: Whitening, rows: int) -> Tensor:
+    """(K,) the components of a whitened mixture that describe no group.
+
+    Their noise dwarfs that of the sharpest group, and is not small beside what they predict. A
+    noisy group can look so too, so one more sign is needed.
+    """
+    if not mixture.family.linear:  # a label's or a count's noise does not grow with the misfit
+        return torch.zeros(len(mixture), dtype=torch.bool)
+    weights, dispersions, shares = mixture.weights, mixture.dispersions, mixture.shares
+    noisier = dispersions / dispersions[shares >= shares.mean() / 2].min()
+    slopes = (weights - whitening.flat)[:, 1:].square().sum(1) / dispersions
+    signal = torch.maximum(slopes, weights.square().sum(1) / dispersions)
+    noisy = (noisier > NOISY) & (signal < (noisier / NOISY).clamp(max=2 * WEAK_SIGNAL))
+    wide = noisy & (signal < WEAK_SIGNAL)
+
+    # Slopes that explain nothing, where others' do.
+    by_chance = 2 * mixture.width / (rows * shares)
+    flat = (slopes < FLAT_SLOPES + by_chance) & (slopes.max() > 1)
+    # Noise without signal has heavy tails, and comes as a ladder of widths.
+    ladder = flat & (noisier > RUNG) & ((wide & flat).sum() > 1)
+    if mixture.rank:
+        return wide & flat | ladder
+    # A crowd is how a plain mixture covers the clients that it cannot tell apart.
+    crowd = noisy & (noisy.sum() >= CROWD)
+    # Heavy tails leave small, noisy components in the shadow of a far larger one.
+    within_reach = torch.cdist(weights, weights).square() < 2 * dispersions[:, None]
+    tail_of = within_reach & (dispersions[:, None] > DWARFED * dispersions)
+    shadowed = ((shares > DWARFED * shares[:, None]) & (wide[:, None] | tail_of)).any(1)
+    return wide & flat | ladder | crowd | shadowed
+
+
+def catch_all(groups: Mixture) -> Mixture:
+    """One component, wider than all the groups together."""
+    along = groups.offsets @ groups.directions
+    moments = groups.covariances + along[:, :, None] * along[:, None]
+    covariance = torch.einsum("k,kij->ij", groups.shares, moments)
+    elsewhere = groups.shares @ (groups.offsets - along @ groups.directions.T).square().sum(1)
+    dispersion = groups.dispersions.max() + elsewhere
+    floor = LEAST_RATIO * (dispersion + covariance.trace()) * torch.eye(groups.rank)
+    gates = None
+    if groups.gates is not None:  # in step with the groups' mean, so that it stays about as rare
+        gates = groups.shares[None] @ groups.gates
+        gates[0, 0] += math.log(UNSEEN_SHARE)
+    return replace(
+        groups,
+        gates=gates,
+        weights=groups.mean[None],
+        dispersions=WIDER * dispersion[None],
+        shares=groups.shares.new_full((1,), UNSEEN_SHARE),
+        factors=torch.linalg.cholesky(WIDER * covariance + floor)[None],
+    )

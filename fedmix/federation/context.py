@@ -1,0 +1,132 @@
+"""What the server knows of the federation, once the first two exchanges have filled it in."""
+
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from fedmix.core.features.curves import Curves
+from fedmix.core.features.whitening import Whitening
+from fedmix.federation.dp.ledger import Ledger, Population
+from fedmix.federation.sampling import Window
+from fedmix.federation.settings import Settings
+from fedmix.schema import Encoding, Target
+from fedmix.schema.target import Label
+
+LONGEST_COUNTED = 256  # batches of more rows share the last entry of `Known.sizes`
+COMPARED_CLIENTS = 6000  # enough to tell apart models that differ by a percent
+FOLDS, SMALL_FOLDS, FEW_FOR_FOLDS = 3, 6, 60  # the second up to so many clients
+LONG_PART = 0.25  # a sample takes the longest batches too, up to this part of its size
+SOUND_SUM, LEAST_ROWS = 1e4, 1000  # per whitened cell, which is about 1, for at least so many rows
+NO_CURVES = "no curves were kept, as held-out clients gained nothing by them"
+
+
+@dataclass(frozen=True)
+class FitContext:
+    settings: Settings
+    sizes: Tensor | None = None  # how many batches have 0, 1, 2, … rows
+    rows: int = 0
+    copies: int = 0  # rows that are left out, as they repeat another; not among the `rows`
+    sums_only: bool = False  # whether some node answers with sums only
+    columns: tuple[tuple[str, str], ...] = ()  # names and kinds, as surveyed
+    encoding: Encoding | None = None
+    whitening: Whitening | None = None
+    moments: Tensor | None = None  # (p + 1, p + 1) of the whitened (x, y), as a mean over clients
+    target: Target = field(default_factory=Target)
+    curves: Curves | None = None  # that each node adds to its rows, as more columns
+    implied: int = 0  # among the `rows`, those that weights on classes or counts add to the table's
+    remarks: tuple[str, ...] = ()  # for the user, from the stages so far
+    spending: Ledger | None = None  # in a private fit
+    population: Population = field(default_factory=Population)  # likewise, in place of `sizes`
+
+    @property
+    def ledger(self) -> Ledger:
+        assert self.spending is not None
+        return self.spending
+
+    @property
+    def classes(self) -> tuple[Label, ...]:
+        """The sorted labels, whose positions are the nodes' `y`. Other families have none."""
+        return self.target.classes
+
+    @property
+    def attributes(self) -> tuple[int, ...]:
+        """The positions of the encoded columns that are constant within each client."""
+        return self.target.attributes
+
+    @property
+    def clients(self) -> int:
+        return self.at_least(0)
+
+    @property
+    def table_rows(self) -> int:
+        """Those that nodes work through."""
+        return self.rows - self.implied
+
+    def at_least(self, rows: int) -> int:
+        """How many batches have so many rows or more."""
+        assert self.sizes is not None
+        return int(self.sizes[min(rows, LONGEST_COUNTED) :].sum())
+
+    @property
+    def balanced_rows(self) -> float:
+        """How many rows are as precise as a mean in which each client counts once."""
+        assert self.sizes is not None
+        return self.clients**2 / float((self.sizes[1:] / torch.arange(1, len(self.sizes))).sum())
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of how the rows were taken."""
+        copied = f"rows counted once, as they repeat another row of their client: {self.copies:,}"
+        on_columns = self.encoding.notes if self.encoding else ()
+        straight = self.settings.curves and self.whitening is not None and self.curves is None
+        own = [copied] * (self.copies > 0) + [NO_CURVES] * straight
+        return [*self.target.notes, *on_columns, *own, *self.remarks]
+
+    def remarked(self, *remarks: str) -> Self:
+        return replace(self, remarks=(*self.remarks, *remarks))
+
+    @property
+    def privacy(self) -> dict[str, float] | None:
+        """The epsilon and delta that have been spent, if the fit is private."""
+        return None if self.spending is None else self.ledger.budget.spent(self.ledger.spent)
+
+    def response_rate(self, clients: Tensor) -> float:
+        """What part so many clients are of those surveyed."""
+        return min(1.0, float(clients) / self.clients)
+
+    @property
+    def frame(self) -> Whitening:
+        assert self.whitening is not None
+        return self.whitening
+
+    def sample(self, clients: int) -> Window:
+        """About so many clients at random, and the longest batches, which tell the most."""
+        if self.clients <= clients:
+            return Window()
+        sizes = range(LONGEST_COUNTED + 1)
+        long = next((size for size in sizes if self.at_least(size) <= LONG_PART * clients), None)
+        return Window(0, clients / self.clients, long)
+
+    @property
+    def compared(self) -> Window:
+        """The clients on whom models are compared."""
+        return self.sample(COMPARED_CLIENTS)
+
+    @property
+    def folds(self) -> int:
+        """More where clients are few, so that no fold starves a small group."""
+        return SMALL_FOLDS if self.clients <= FEW_FOR_FOLDS and not self.sums_only else FOLDS
+
+    @property
+    def largest_sum(self) -> float:
+        """No sound answer comes near this."""
+        cells = self.frame.width * max(self.rows, LEAST_ROWS)
+        return SOUND_SUM * self.frame.response.magnitude * cells
+
+    def generator(self, *purpose: object) -> torch.Generator:
+        """Randomness from the seed and the purpose alone, so that a resumed run agrees."""
+        seed = zlib.crc32(repr((self.settings.seed, purpose)).encode())
+        return torch.Generator().manual_seed(seed)

@@ -1,0 +1,1 @@
+"""Reading and writing tables as people save them. The engine never imports this."""

@@ -1,0 +1,16 @@
+"""The migration of a checkpoint from version 2 to version 3, which has one state for all fits."""
+
+from fedmix.formats.checkpoint_v1 import Tree, record
+
+
+def migrate(old: Tree) -> Tree:
+    state, known = old["state"], old["state"]["known"]
+    settings, context = known["settings"], known | record("context")
+    recipe = record(settings["method"], standings=state["standings"], trust=state["trust"])
+    if state["$record"] == "noisy_state":
+        budget = record("budget", epsilon=settings["epsilon"], delta=settings["delta"])
+        counts = {"spent": known["spent"], "inflation": known["population"]["inflation"]}
+        context["spending"] = record("ledger", budget=budget, **counts)
+        line = record("line", weights=known["line"], error=known["line_error"])
+        recipe = record("private", line=None if known["line"] is None else line)
+    return old | {"state": state | record("state", recipe=recipe, context=context)}

@@ -1,0 +1,1 @@
+"""The default fit: a search for groups, and a comparison of models on held-out clients."""

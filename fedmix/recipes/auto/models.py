@@ -1,0 +1,143 @@
+"""The models that are compared: simple ones, the list of groups, and groups with random effects."""
+
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from fedmix.core.mixture import merging
+from fedmix.core.mixture.newcomer import SWAYED
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.score_statistic import ScoreTest
+from fedmix.core.robust.components import outlier_components
+from fedmix.federation.context import FitContext
+from fedmix.recipes.common import compared as kinds
+from fedmix.recipes.common.compared import ComparedModel
+
+WIDEST_EFFECTS, DIRECTIONS = 32, 16  # up to this p all slopes are random; beyond it, so many
+FEW_CLIENTS = 500  # with so few, random slopes are cheap but slow to settle, so they start early
+FIRST_EFFECTS = 0.3  # the variance that a group's random effects start with, over its dispersion
+APART = 9.0  # squared distance to the nearest group, over the dispersion: groups do not overlap
+USUAL_SIZES = 2, 4, 8, 16
+FLAT_COST = 0.1  # nats per row: mergers cheaper than this are alike
+NEAR_SIZE = 1.3  # the list's natural size stands in for the usual ones within this factor
+
+
+def beside_search(context: FitContext) -> list[ComparedModel]:
+    """Those that need no list."""
+    one = (
+        _one_group(torch.eye(len(context.frame.start)).double(), context)
+        if _early(context)
+        else None
+    )
+    return _without_slopes(context) + (_with_slopes(one, context) if one else [])
+
+
+def after_search(
+    plain: Mixture, test: ScoreTest | None, leads: bool, context: FitContext
+) -> list[ComparedModel]:
+    """The list, and what can be made of it. One that `leads` and is distinct is just scored."""
+    listed = ComparedModel.enter(kinds.GROUPS, plain, "zero", context)
+    # Groups that overlap may only tile a continuum, which random effects describe better.
+    groups = plain[~outlier_components(plain, context.frame, context.rows)]
+    gaps = torch.cdist(groups.weights, groups.weights).fill_diagonal_(torch.inf)
+    distinct = len(groups) > 1 and (gaps.amin(1).square() / groups.dispersions).median() > APART
+    if leads and distinct and not context.settings.deviation:
+        return [replace(listed, resting=True)]
+    offsets = plain.offsets.unflatten(1, (-1, plain.columns))
+    covariance = torch.einsum("k,kmi,kmj->ij", plain.shares, offsets, offsets)
+    if test and test.significant[1]:  # else its matrix is noise, which held-out clients share
+        covariance = covariance + test.matrix / test.rows
+    mixed = _with_effects(plain, leading_directions(covariance, plain.family.outputs), context)
+    slopes = [] if _early(context) else _with_slopes(mixed, context)
+    if not plain.family.linear:  # a label or a count says too little to set slopes within a group
+        mixed = _with_effects(plain, _intercepts(context), context)
+    return [*slopes, *_mixed_groups(plain, mixed, context), listed]
+
+
+def around(earlier: Mixture, context: FitContext) -> list[ComparedModel]:
+    """The simple models, and then an earlier mixed model, less its catch-all component."""
+    groups = earlier[:-1].normalised()
+    several = [ComparedModel.enter(kinds.MIXED_GROUPS, groups, "full", context)] * (len(groups) > 1)
+    return [*_without_slopes(context), *_with_slopes(groups, context), *several]
+
+
+def leading_directions(covariance: Tensor, outputs: int) -> Tensor:
+    """(m · p, q) orthonormal: the intercepts, and the slopes in which clients differ most."""
+    own = torch.eye(len(covariance)).double()
+    if outputs * len(covariance) > WIDEST_EFFECTS:
+        count = max(DIRECTIONS // outputs - 1, 0)
+        slopes = torch.linalg.eigh(covariance[1:, 1:]).eigenvectors
+        own = torch.block_diag(own[:1, :1], slopes[:, len(slopes) - count :])
+    return torch.block_diag(*[own] * outputs)
+
+
+def pooled_model(context: FitContext) -> Mixture:
+    """The mixed model whose random intercept does not vary."""
+    return _one_group(_intercepts(context), context, variance=0)
+
+
+def _intercepts(context: FitContext) -> Tensor:
+    frame = context.frame
+    return torch.block_diag(*[torch.eye(frame.width, 1).double()] * frame.response.family.outputs)
+
+
+def _early(context: FitContext) -> bool:
+    return len(context.frame.start) <= WIDEST_EFFECTS and context.clients <= FEW_CLIENTS
+
+
+def _one_group(directions: Tensor, context: FitContext, variance: float = 1.0) -> Mixture:
+    """Where the fit starts. Variances start high, since they are slow to grow."""
+    one, factors = directions.new_ones(1), variance**0.5 * torch.eye(directions.shape[1]).double()
+    start, target = context.frame.start[None], context.frame.response
+    dispersion = target.family.first_dispersion * one
+    return Mixture(start, dispersion, one, factors[None], directions, target.family_name)
+
+
+def _without_slopes(context: FitContext) -> list[ComparedModel]:
+    pooled = pooled_model(context)
+    return [
+        ComparedModel.enter(kinds.POOLED, pooled, "zero", context),
+        ComparedModel.enter(
+            kinds.INTERCEPT, _one_group(pooled.directions, context), "full", context
+        ),
+    ]
+
+
+def _with_slopes(mixed: Mixture, context: FitContext) -> list[ComparedModel]:
+    """From the components merged into one. With many classes, there may be no room for slopes."""
+    if mixed.rank == mixed.family.outputs > 1:
+        return []
+    one = reduce(merging.merge, (mixed[[index]] for index in range(len(mixed))))
+    apart = replace(one, factors=one.covariances.diagonal(dim1=1, dim2=2).sqrt().diag_embed())
+    return [
+        ComparedModel.enter(kinds.UNCORRELATED, apart, "diagonal", context),
+        ComparedModel.enter(kinds.CORRELATED, one, "full", context),
+    ]
+
+
+def _with_effects(plain: Mixture, directions: Tensor, context: FitContext) -> Mixture:
+    rank = directions.shape[1]
+    factors = (FIRST_EFFECTS * plain.dispersions / rank).sqrt()[:, None, None] * torch.eye(rank)
+    name = context.frame.response.family_name
+    return replace(plain, factors=factors, directions=directions, family_name=name)
+
+
+def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[ComparedModel]:
+    """The list merged down to the usual sizes, and to the one below which merging gets dear."""
+    levels = merging.coarsenings(plain, mixed)
+    most = min(len(levels), context.settings.groups or len(levels))
+    costs = torch.tensor([cost for _, cost in levels] + [0.0])
+    jumps = (costs[:-1] / (costs[1:] + FLAT_COST / torch.arange(1, len(costs))))[:most]
+    sizes = {size for size in USUAL_SIZES if size <= most}
+    if jumps.max() > 1:
+        natural = int(jumps.argmax()) + 1
+        sizes = {size for size in sizes if not 1 / NEAR_SIZE < size / natural < NEAR_SIZE}
+        sizes.add(natural)
+    # One group is among the simple models, but wild targets can sway those from their first step.
+    sizes = (
+        sizes | {1} if plain.family.linear and SWAYED * plain.total_variance < 1 else sizes - {1}
+    )
+    merged = (levels[size - 1][0] for size in sorted(sizes))
+    return [ComparedModel.enter(kinds.MIXED_GROUPS, mixture, "full", context) for mixture in merged]

@@ -1,0 +1,104 @@
+"""The course of the default fit.
+
+survey     the nodes agree on the columns and the target
+describe   their moments whiten the columns
+(curves)   a shared non-linear term is fitted, and the columns are described again
+discover   the paper's scout gives candidates to start from
+refine     EM searches for a list of groups, beside the simple models
+compare    all models are scored on held-out clients, and one is chosen
+(narrow)   held-out clients say how far to trust its random slopes
+polish     the winner takes its last steps. If it is the list, `refine` goes on instead.
+(gates)    attributes learn to predict a client's group
+select     the model goes to the nodes
+"""
+
+from dataclasses import dataclass
+
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.validation import Standing
+from fedmix.federation.state import State
+from fedmix.recipes.auto import models, starts
+from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.narrowing import Narrowing
+from fedmix.recipes.auto.refinement import Comparing, Refining
+from fedmix.recipes.auto.search import Search
+from fedmix.recipes.common.compared import GROUPS, POOLED
+from fedmix.recipes.common.course import OpenRecipe
+from fedmix.recipes.common.curving import Curving
+from fedmix.recipes.common.describe import Describing
+from fedmix.recipes.common.gating import Gating
+from fedmix.recipes.common.polishing import Polishing
+from fedmix.recipes.common.survey import Surveying
+from fedmix.recipes.paper.discovery import Discovering
+
+COMPARISON_STEPS = 6  # in which groups with random effects come near enough to be judged
+SEARCH_PART = 0.7  # of the exchanges left, that the search may use before its list is compared
+
+
+@dataclass(frozen=True)
+class Auto(OpenRecipe):
+    def after(self, state: State) -> State:
+        stage, context = state.stage, state.context
+        match stage:
+            case Surveying() | Describing() | Curving():
+                return self.prepare(state, then=_begin)
+            case Discovering():
+                return _refine(state, starts.fresh(context, stage.descent))
+            case starts.Restarting():
+                return _refine(state, starts.padded(stage.plain, context))
+            case Refining() if self.standings is None:
+                return _compare(state, stage)
+            case Comparing(chosen=int(chosen)):
+                return _with_winner(state, stage, chosen)
+            case Refining(search=Search() as search):
+                return self.finish(state, search.mixture, search.converged)
+            case Narrowing(trust=float(trust)):
+                polishing = Polishing(stage.compared.alone(context), state.left)
+                return state.noting(trust=trust).at(polishing)
+            case Polishing():
+                return self.finish(state, stage.mixture, stage.converged)
+            case Gating():
+                return self.deliver(state, stage.mixture(context), stage.converged, stage.shift)
+        # Every step has failed numerically. The start, which comes from the moments, always stands.
+        failed = Standing(model=POOLED, groups=None, mse=None, se=None, chosen=True)
+        state = state.noting(standings=(failed,))
+        return self.deliver(state, models.pooled_model(context), converged=False)
+
+
+def _begin(state: State) -> State:
+    context, settings = state.context, state.context.settings
+    if settings.start is None:
+        if not (settings.discovery and context.at_least(2)):
+            return _refine(state, starts.fresh(context, None))
+        return state.at(Discovering.start(context, state.left))
+    earlier = starts.earlier(context)
+    if not starts.stands_in_for_search(earlier, context):
+        return _refine(state, starts.padded(earlier, context) if earlier.rank else earlier)
+    comparison = Comparison().joined(models.around(earlier, context), context)
+    return state.at(Comparing(comparison, None, False, COMPARISON_STEPS, warm=True))
+
+
+def _refine(state: State, plain: Mixture) -> State:
+    context, limit = state.context, int(SEARCH_PART * state.left)
+    comparison = Comparison().joined(models.beside_search(context), context)
+    return state.at(Refining(Search.start(plain, context, state.left), comparison, limit))
+
+
+def _compare(state: State, stage: Refining) -> State:
+    context, search, leads = state.context, stage.search, stage.list_leads(state.context)
+    later = models.after_search(search.mixture, stage.test, leads, context) if search else []
+    limit = max(1, min(COMPARISON_STEPS, state.left))
+    return state.at(Comparing(stage.comparison.joined(later, context), search, leads, limit))
+
+
+def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
+    context, winner = state.context, stage.comparison.models[chosen]
+    if stage.warm and stage.comparison.models[-1].moved_far:  # there may be new groups
+        return _refine(state, starts.fresh(context, None))
+    state = state.noting(standings=stage.comparison.standings(chosen, context))
+    if winner.name == GROUPS and stage.search is not None:
+        return state.at(Refining(stage.search, Comparison(), stage.search.limit))
+    has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs
+    if has_random_slopes and state.left > 0:
+        return state.at(Narrowing(winner))
+    return state.at(Polishing(winner.alone(context), state.left))

@@ -1,0 +1,112 @@
+"""The stages that run EM: the search beside the simple models, and the comparison."""
+
+from dataclasses import dataclass, replace
+
+from fedmix.core.mixture.score_statistic import ScoreTest
+from fedmix.core.robust.components import outlier_components
+from fedmix.federation.context import FitContext
+from fedmix.federation.question import Stage
+from fedmix.recipes.auto.choice import choose
+from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.search import Search
+from fedmix.recipes.common.compared import GROUPS
+from fedmix.recipes.common.em_questions import AskFits, AskScoreTest, FitAnswer
+
+SCORING_PERIOD = 3  # exchanges: the last of each carries the scores, after which losers rest
+ATTESTED = 100  # clients per component, with which a list is worth finishing before it is tried
+ROUGH_STEPS = 3  # after the first rush, that a list gets if it may only be a start for other models
+MOST_ROUGH_STEPS = 16  # in all: the rush never ends where a component's noise keeps falling to 0
+MATTERS = 0.25  # the variance between groups, over that within them
+
+
+@dataclass(frozen=True)
+class Refining(Stage[FitAnswer]):
+    """The search for groups. Models that need no list are fitted beside it."""
+
+    search: Search | None  # None once it has failed numerically
+    comparison: Comparison
+    limit: int  # of the search's steps
+    test: ScoreTest | None = None
+    name = "refine"
+    interruptible = True
+
+    @property
+    def done(self) -> bool:
+        search = self.search
+        return search is None or search.converged or search.steps >= self.limit
+
+    @property
+    def objective(self) -> float | None:
+        return self.search.objective if self.search else None
+
+    def ask(self, context: FitContext) -> AskFits:
+        assert self.search is not None
+        step, test = self.search.ask(context), None
+        compared = self.comparison.models or context.settings.deviation  # not if it has won
+        if self.search.calm_steps and compared and context.settings.deviation is not False:
+            groups = ~outlier_components(step.fits[0], context.frame, context.rows)
+            test = AskScoreTest(step.fits[0], groups.double(), context.compared)
+        return AskFits((step, *self.comparison.ask_steps(context)), context.largest_sum, test)
+
+    def advance(self, answer: FitAnswer, context: FitContext) -> "Refining":
+        assert self.search is not None
+        rate = context.response_rate(answer.clients)
+        comparison = self.comparison.advance(answer.steps[1:], None, rate, context)
+        try:
+            search = self.search.advance(answer.steps[0], rate, context)
+        except ArithmeticError:
+            if not self.comparison.models:  # it has won already, so its last sound step stands
+                return replace(self, limit=0)
+            return Refining(None, replace(comparison, failed=(*comparison.failed, GROUPS)), 0)
+        stage = Refining(search, comparison, self.limit, answer.test)
+        # An earlier model's list is short, and needs its time to grow.
+        rough = not stage.attested(context) and context.settings.start is None
+        ripe = search.calm_steps > ROUGH_STEPS or search.steps >= MOST_ROUGH_STEPS
+        paused = rough and ripe and comparison.models
+        return replace(stage, limit=search.steps) if paused else stage
+
+    def attested(self, context: FitContext) -> bool:
+        return self.search is not None and context.clients >= ATTESTED * len(self.search.entries)
+
+    def list_leads(self, context: FitContext) -> bool:
+        """Whether the list's groups matter, have many clients each, and explain all."""
+        if self.search is None or (self.test and self.test.significant.any()):
+            return False
+        plain = self.search.mixture
+        between = plain.shares @ plain.offsets.square().sum(1)
+        matter = bool(between > MATTERS * plain.shares @ plain.dispersions)
+        return matter and (self.attested(context) or not context.at_least(2))
+
+
+@dataclass(frozen=True)
+class Comparing(Stage[FitAnswer]):
+    comparison: Comparison
+    search: Search | None  # set aside, to go on if its list wins
+    list_leads: bool
+    left: int  # exchanges
+    warm: bool = False  # whether an earlier model stands in for the search
+    chosen: int | None = None  # the position of the model, by the last exchange's scores
+    name = "compare"
+
+    @property
+    def done(self) -> bool:
+        models = self.comparison.models
+        others = (one for position, one in enumerate(models) if position != self.chosen)
+        settled = self.chosen is not None and all(one.resting for one in others)
+        return settled or self.left <= 0 or not models
+
+    @property
+    def objective(self) -> float | None:
+        objectives = (one.objective for one in self.comparison.models)
+        return max(filter(None, objectives), default=None)
+
+    def ask(self, context: FitContext) -> AskFits:
+        due = self.left % SCORING_PERIOD == 1 or self.comparison.resting
+        scores = self.comparison.ask_scores(context) if due else None
+        return AskFits(self.comparison.ask_steps(context), context.largest_sum, None, scores)
+
+    def advance(self, answer: FitAnswer, context: FitContext) -> "Comparing":
+        rate = context.response_rate(answer.clients)
+        comparison = self.comparison.advance(answer.steps, answer.scores, rate, context)
+        chosen = choose(comparison, self.list_leads, context)
+        return replace(self, comparison=comparison, left=self.left - 1, chosen=chosen)

@@ -1,0 +1,122 @@
+"""Where EM starts: from discovered and random candidates, or from an earlier model."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fedmix.core.mixture.entries import NUDGE, noise
+from fedmix.core.mixture.m_step import MIN_DISPERSION
+from fedmix.core.mixture.newcomer import mean_squared_error
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.errors import require
+from fedmix.federation.context import FitContext
+from fedmix.federation.question import Stage
+from fedmix.recipes.auto.models import leading_directions
+from fedmix.recipes.common.compared import equal_groups
+from fedmix.recipes.paper.constants import USUAL_GROUPS
+from fedmix.recipes.paper.descent import Descent
+
+ROWS_PER_WEIGHT, CLIENTS_PER_CANDIDATE = 4, 4  # that a candidate needs, to be worth starting
+DISCOVERED = 0.75  # the most of the list that comes from anchors
+ALIKE = 4.0  # the most by which an earlier model may misjudge its own error
+LEAST_EFFECTS = 0.01  # of the dispersion: a variance that starts from less takes long to grow
+
+
+@dataclass(frozen=True)
+class Restarting(Stage[None]):
+    """A list to refine anew, which is what an older release's checkpoint hands on."""
+
+    plain: Mixture
+    name = "restart"
+
+    @property
+    def done(self) -> bool:
+        return True
+
+
+def fresh(context: FitContext, descent: Descent | None) -> Mixture:
+    """Too many candidates: those of the anchors, and small random ones that compete with them."""
+    width, start = context.frame.width, context.frame.start
+    affordable = min(
+        context.rows // (ROWS_PER_WEIGHT * width), context.clients // CLIENTS_PER_CANDIDATE
+    )
+    count = max(1, min(2 * (context.settings.groups or USUAL_GROUPS), affordable))
+    basis = torch.eye(len(start)).double() if descent is None else descent.bases[0]
+    rank = basis.shape[1]
+    weights = NUDGE * noise((count, rank), context.generator("start")) @ basis.T / rank**0.5
+    if descent is not None:
+        found = descent.weights[descent.weights.any(1)][: int(DISCOVERED * count)]
+        weights[: len(found)] = found
+    return equal_groups(start + weights, context)
+
+
+def padded(mixture: Mixture, context: FitContext) -> Mixture:
+    """A list that may not suit the data, among as many random candidates as a fresh one has."""
+    own = Mixture.plain(mixture.weights, mixture.dispersions, mixture.family_name, mixture.shares)
+    return Mixture.join([own, fresh(context, None)[len(own) :]]).normalised()
+
+
+def earlier(context: FitContext) -> Mixture:
+    """The earlier model in today's coordinates. Its outlier components can grow into new groups."""
+    fitted, whitening = context.settings.start, context.frame
+    assert fitted is not None
+    old, now = fitted.mixture, context.curves.outputs if context.curves else 0
+    # Curves are in the predictor's units, so a group's gain on the old ones suits the new.
+    curves = torch.eye(fitted.curves.outputs if fitted.curves else 0, now).double()
+    matches = torch.block_diag(_matching_columns(context, len(whitening.centre) - now), curves)
+    centre = torch.nn.functional.pad(fitted.centre, (0, len(curves)))
+    family = whitening.response.family
+    require(
+        old.family_name in (whitening.response.family_name, family.listed_as),
+        "the earlier model is of another family, or has other classes",
+    )
+    moved = torch.block_diag(matches.new_ones(1, 1), matches.T)  # (1 + d now, 1 + d before)
+    moved[0, 1:] = matches @ whitening.centre - centre * matches.sum(1)
+    whiten = whitening.inverse / whitening.scale
+    outputs, target = old.family.outputs, whitening.response
+    weights = (
+        (old.weights.unflatten(1, (outputs, -1)) @ moved.T - whitening.pooled) @ whiten.T
+    ).flatten(1)
+    dispersions = (old.dispersions / whitening.scale**2 / target.row_weight).clamp(
+        min=MIN_DISPERSION
+    )
+    plain = Mixture.plain(weights, dispersions, old.family_name, old.shares)
+    if not fitted.deviates:
+        return plain
+    loadings = whiten @ moved @ (old.directions @ old.factors).unflatten(1, (outputs, -1))
+    covariance = torch.einsum("k,kmiq,kmjq->ij", plain.shares, loadings, loadings)
+    directions = leading_directions(covariance, outputs)
+    along = directions.T @ loadings.flatten(1, 2)
+    floor = (
+        LEAST_EFFECTS
+        / directions.shape[1]
+        * dispersions[:, None, None]
+        * torch.eye(directions.shape[1])
+    )
+    factors = torch.linalg.cholesky(along @ along.mT + floor)
+    return replace(plain, factors=factors, directions=directions, family_name=old.family_name)
+
+
+def stands_in_for_search(earlier: Mixture, context: FitContext) -> bool:
+    """Whether it is a mixed model that the settings allow, of data on the scale of today's."""
+    settings, groups = context.settings, earlier[:-1]
+    allowed = settings.deviation is not False and len(groups) <= (settings.groups or len(groups))
+    assert context.moments is not None
+    change = 1.0  # labels and counts have no scale to change
+    if groups.family.linear:
+        change = float(mean_squared_error(groups.mean, context.moments) / groups.total_variance)
+    return bool(earlier.rank and context.at_least(2) and allowed and 1 / ALIKE < change < ALIKE)
+
+
+def _matching_columns(context: FitContext, now: int) -> Tensor:
+    """(d before, d now) ones where two columns are the same: by name, or else by position."""
+    fitted, names = context.settings.start, context.settings.start_columns
+    assert fitted is not None
+    if names is None or context.encoding is None:
+        before = len(fitted.centre)
+        require(before == now, f"the earlier model has {before} columns, and this data has {now}")
+        return torch.eye(now).double()
+    old, new = ([name.casefold() for name in side] for side in (names, context.encoding.names))
+    require(set(old) & set(new) or old == new, "the earlier model shares no column with this table")
+    return torch.tensor([[a == b for b in new] for a in old]).double().view(len(old), len(new))

@@ -1,0 +1,1 @@
+"""The stages and questions that more than one recipe uses."""

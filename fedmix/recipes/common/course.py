@@ -1,0 +1,85 @@
+"""How both open recipes begin and end.
+
+survey → describe → (curves → describe) → the recipe's own stages → (gates) → select
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from fedmix.core.features.curves import Curves
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.newcomer import newcomer_weights
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.robust.components import outlier_components
+from fedmix.federation.context import FitContext
+from fedmix.federation.settings import GATE_EXCHANGES
+from fedmix.federation.state import Recipe, State
+from fedmix.recipes.common.census import Census
+from fedmix.recipes.common.curving import Curving
+from fedmix.recipes.common.deliver import Delivering
+from fedmix.recipes.common.describe import Describing, Moments, described
+from fedmix.recipes.common.gating import Gating
+from fedmix.recipes.common.survey import Surveying, agree
+
+HALF_A_CLIENT = 0.5  # a component with less is no group
+
+
+@dataclass(frozen=True)
+class OpenRecipe(Recipe):
+    trust: float = 1.0  # in the random effects' spread
+    drops_outliers: ClassVar[bool] = True  # from the list of candidates
+
+    def survey(self, context: FitContext) -> Surveying:
+        return Surveying(listed=context.target if context.classes else None)
+
+    def has_columns(self, surveyed: Census, context: FitContext) -> bool:
+        before = dict(context.columns)
+        now = dict(agree(surveyed, FitContext(context.settings))[0].columns)
+        # Categories, and the kind of an empty column, vary with the nodes that happen to answer.
+        return before.keys() == now.keys() and all(
+            len({before[name], now[name]} - {""}) < 2 for name in now
+        )
+
+    def prepare(self, state: State, then: Callable[[State], State]) -> State:
+        """After the survey, the moments or the curves. `then` goes on from the final whitening."""
+        stage, context = state.stage, state.context
+        match stage:
+            case Surveying(census=Census() as census):
+                context, origin = agree(census, context)
+                return state.at(Describing(origin), context)
+            case Describing(moments=Moments() as moments):
+                first = context.whitening is None
+                context = described(context, stage.origin, moments)
+                if context.settings.curves and first and context.frame.width > 1:
+                    return state.at(Curving.start(stage.origin, context), context)
+            case Curving(curves=Curves() as curves, worthwhile=True):
+                x, y = stage.origin.split([len(curves.centre), 1])
+                origin = torch.cat([x, x.new_zeros(curves.outputs), y])
+                return state.at(Describing(origin), replace(context, curves=curves))
+        return then(state.at(stage, context))
+
+    def finish(self, state: State, mixture: Mixture, converged: bool) -> State:
+        """With the final mixture, which attributes may yet give gates."""
+        if not state.context.attributes or len(mixture) == 1:
+            return self.deliver(state, mixture, converged)
+        left = state.left + GATE_EXCHANGES
+        return state.at(Gating.start(mixture, converged, state.context, left))
+
+    def deliver(
+        self, state: State, mixture: Mixture, converged: bool, shift: Tensor | None = None
+    ) -> State:
+        context, moments = state.context, state.context.moments
+        outliers = outlier_components(mixture, context.frame, context.rows)
+        emptied = mixture.shares * context.clients < HALF_A_CLIENT
+        outliers = (outliers | emptied) & self.drops_outliers
+        assert moments is not None
+        moments = moments if shift is None or mixture.gates is None else moments + shift
+        newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
+        most = context.settings.groups
+        fitted = Fitted.of(mixture, newcomer, outliers, context.frame, most, context.curves)
+        fitted = replace(fitted, trust=self.trust)
+        return state.at(Delivering(fitted, state.recipe.standings or (), converged))

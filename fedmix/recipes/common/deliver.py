@@ -1,0 +1,96 @@
+"""The last exchange: the list goes to the nodes, where each client selects for itself."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fedmix.core.block import KEY_RANGE, Block
+from fedmix.core.mixture.client_posterior import some_group_fits
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.standard_errors import WIDEST, Information
+from fedmix.core.mixture.validation import Standing
+from fedmix.federation.aggregation import bounded, total
+from fedmix.federation.context import FitContext
+from fedmix.federation.question import Question, expect_shapes
+from fedmix.federation.state import LastStage
+from fedmix.federation.view import NodeView
+from fedmix.schema.arrays import client_keys
+
+DRAWS_SEED = 2**62  # no run's usual seed, so that the draws do not follow its samples
+LARGEST = 1e200  # sum, in the units of the input
+
+
+@dataclass(frozen=True)
+class Selection:
+    totals: Tensor  # (4,) clients, rows, losses, and clients whom no group fits
+    information: Information | None
+
+
+@dataclass(frozen=True)
+class AskSelection(Question[Selection]):
+    fitted: Fitted
+    standings: tuple[Standing, ...]
+    total_rows: int | None  # of all nodes; with it, they return what standard errors need
+    kind: Literal["select"] = "select"
+    answer_type = Selection
+    for_all = True
+
+    @property
+    def columns(self) -> int:
+        return len(self.fitted.centre)
+
+    @property
+    def delivery(self) -> tuple[Fitted, tuple[Standing, ...]]:
+        return self.fitted, self.standings
+
+    def answer(self, view: NodeView) -> Selection:
+        rows, fitted = view.rows(), self.fitted
+        expect_shapes((fitted.centre, (rows.x.shape[1],)))
+        informing = rows.clients if self.total_rows else rows.clients[:0]
+        draws = client_keys(informing, DRAWS_SEED).to(fitted.centre) / KEY_RANGE
+
+        def answer_block(block: Block) -> Selection:
+            posterior = fitted.personal(block)
+            losses = fitted.mixture.family.loss(block.y, posterior.predict(block).means)
+            unfit = ~some_group_fits(posterior.probabilities[:, : fitted.groups])
+            totals = (
+                (block.sizes > 0).sum(),
+                block.lengths.sum(),
+                block.weighed(losses).sum(),
+                unfit.sum(),
+            )
+            information = None
+            if self.total_rows:
+                own = posterior if fitted.trust == 1 else fitted.posterior(block)
+                own = view.sieve.informing(own, block)
+                information = Information.of(
+                    own, fitted.groups, draws[block.keys], self.total_rows, view.sieve
+                )
+            return Selection(torch.stack(totals), information)
+
+        blocks = fitted.blocks(rows) if len(rows.y) else [Block.empty(fitted.mixture.columns)]
+        answer = total(map(answer_block, blocks))
+        return replace(
+            answer, information=answer.information and bounded(answer.information, LARGEST)
+        )
+
+
+@dataclass(frozen=True)
+class Delivering(LastStage):
+    def ask(self, context: FitContext) -> AskSelection:
+        # The paper's candidates do not maximise the likelihood, so its curvature says nothing.
+        informs = context.settings.method == "auto" and self.fitted.mixture.width <= WIDEST
+        return AskSelection(self.fitted, self.standings, context.table_rows if informs else None)
+
+    def advance(self, answer: Selection, context: FitContext) -> "Delivering":
+        fitted, information = self.fitted, answer.information
+        if information is not None:
+            with suppress(torch.linalg.LinAlgError):
+                errors = information.standard_errors(
+                    fitted.mixture, fitted.design, context.frame.columns
+                )
+                fitted = replace(fitted, errors=errors if errors.float().isfinite().all() else None)
+        return replace(self, fitted=fitted, totals=answer.totals)

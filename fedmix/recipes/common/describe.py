@@ -1,0 +1,122 @@
+"""The second exchange: the moments, which set the coordinates of the fit."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fedmix.core.block import trials_in
+from fedmix.core.families.registry import FAMILIES
+from fedmix.core.features.response import Response, ResponseSums
+from fedmix.core.features.whitening import Whitening
+from fedmix.core.robust.copies import Repeats
+from fedmix.core.rows import CHUNK_ROWS
+from fedmix.errors import require
+from fedmix.federation.context import FitContext
+from fedmix.federation.question import Question, Stage, expect_shapes
+from fedmix.federation.view import NodeView
+
+NOTABLY_MORE = 0.5  # rows that weights add, for each of the table's
+NO_TRIALS = (
+    "a weight of w counts as w rows with the same outcome, but no client has two outcomes at the "
+    "same features. If the weights do not count rows, the model is overconfident: leave them out"
+)
+
+
+@dataclass(frozen=True)
+class Moments:
+    by_row: Tensor  # the sum of v·vᵀ, where v = [1, (x, y) − origin]
+    by_client: Tensor  # the same, with each client's rows counting as one
+    target: ResponseSums
+    repeats: Repeats
+    copies: Tensor  # () rows that go, if the repeats are copies
+    implied: Tensor  # () rows that weights add, where a weight counts rows
+    sizes: Tensor  # as in the census, with those changes
+
+
+@dataclass(frozen=True)
+class AskMoments(Question[Moments]):
+    origin: Tensor
+    family_name: str
+    kind: Literal["moments"] = "moments"
+    answer_type = Moments
+    for_all = True
+
+    @property
+    def columns(self) -> int:
+        return len(self.origin) - 1
+
+    def answer(self, view: NodeView) -> Moments:
+        rows = view.rows()
+        require(self.family_name in FAMILIES, "the family is unknown")
+        expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
+        origin = torch.nn.functional.pad(self.origin, (1, 0))
+        weights = 1 / view.blurred(rows.owners.bincount())[rows.owners]
+        usual = weights.median().nan_to_num()  # rows of this weight need only one product
+        by_row, unusual = origin.new_zeros(2, len(origin), len(origin))
+        for at in range(0, len(rows.y), CHUNK_ROWS):
+            chunk = slice(at, at + CHUNK_ROWS)
+            x, y, extra = rows.x[chunk], rows.y[chunk], weights[chunk] - usual
+            v = torch.column_stack([origin.new_ones(len(y)), x, y]).sub_(origin)
+            if rows.sample_weights is not None:
+                v *= rows.sample_weights[chunk, None].sqrt()
+            by_row.addmm_(v.T, v)
+            v, extra = v[extra != 0], extra[extra != 0]
+            unusual.addmm_(v.T * extra, v)
+        copies, repeats = view.copies()
+        family, trials = FAMILIES[self.family_name], torch.ones_like(rows.owners)
+        if family.linear:
+            trials = trials * ~copies
+        elif rows.sample_weights is not None:
+            trials = trials_in(rows.sample_weights)
+        return Moments(
+            by_row,
+            usual * by_row + unusual,
+            ResponseSums.of(rows, family),
+            repeats,
+            copies.sum().double(),
+            (trials - 1).clamp(min=0).sum().double(),
+            view.size_counts(rows.owners.bincount(trials.double())),
+        )
+
+
+@dataclass(frozen=True)
+class Describing(Stage[Moments]):
+    origin: Tensor
+    moments: Moments | None = None
+    name = "describe"
+
+    def ask(self, context: FitContext) -> AskMoments:
+        return AskMoments(self.origin, context.target.likelihood)
+
+    def advance(self, answer: Moments, context: FitContext) -> "Describing":
+        return replace(self, moments=answer)
+
+    @property
+    def done(self) -> bool:
+        return self.moments is not None
+
+
+def described(context: FitContext, origin: Tensor, moments: Moments) -> FitContext:
+    listed = context.table_rows + context.copies  # this may be the second time
+    implied = int(moments.implied)
+    context = replace(context, rows=listed + implied, copies=0, implied=implied)
+    if implied:
+        context = replace(context, sizes=moments.sizes)
+    repeats, notes = moments.repeats, context.target.notes
+    if (
+        implied > NOTABLY_MORE * listed
+        and repeats.neither + repeats.y_alone
+        and not repeats.x_alone
+    ):
+        update = {"notes": tuple(dict.fromkeys([*notes, NO_TRIALS]))}
+        context = replace(context, target=context.target.model_copy(update=update))
+    target = Response.of(context.target.likelihood, moments.target, context.rows)
+    whitening, copies = Whitening.of(origin, moments.by_row, target), int(moments.copies)
+    if target.family.linear and moments.repeats.are_copies:  # labels and counts tie by nature
+        context = replace(context, sizes=moments.sizes, rows=context.rows - copies, copies=copies)
+    rows = f"{context.rows} {'distinct rows' if context.copies else 'rows'}"
+    require(context.rows > whitening.width, f"too few rows: {rows} fit these columns exactly")
+    by_client = whitening.second_moments(origin, moments.by_client)
+    return replace(context, whitening=whitening, moments=by_client)

@@ -1,0 +1,152 @@
+"""The question of every exchange of EM: steps for several models, a score test, and scores."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fedmix.core.block import Block
+from fedmix.core.mixture.e_step import Explanation, Statistics, responsibilities
+from fedmix.core.mixture.moves import MoveStatistics, Trials
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.score_statistic import ScoreTest
+from fedmix.core.mixture.validation import Scores
+from fedmix.errors import require
+from fedmix.federation.aggregation import bounded, total
+from fedmix.federation.question import Question, expect_modest
+from fedmix.federation.sampling import Window
+from fedmix.federation.view import NodeView
+
+
+@dataclass(frozen=True)
+class StepAnswer:
+    sums: Statistics
+    moves: MoveStatistics | None
+    failures: Tensor  # () nodes on which the step failed numerically
+
+    def __post_init__(self) -> None:
+        counts = torch.stack([self.sums.clients, self.sums.rows, self.sums.squares])
+        require(not (counts < 0).any(), "it holds a negative count")
+
+    @property
+    def sound(self) -> Statistics:
+        if self.failures:
+            raise ArithmeticError
+        return self.sums
+
+
+@dataclass(frozen=True)
+class AskStep:
+    """The E-step for one model: once for each of its fits."""
+
+    fits: tuple[Mixture, ...]
+    folds: int  # so many of the fits, the first, each hold some clients out
+    exact: bool  # whether to return the whole curvature
+    window: Window = field(default_factory=Window)
+    probes: Tensor | None = None  # (K, p); with them, the moves on the list are measured too
+
+    def answer(self, view: NodeView, largest: float) -> StepAnswer:
+        blocks = view.where(self.window.holds)
+        with suppress(torch.linalg.LinAlgError):
+            answer = self._summed(blocks, view)
+            if all((value.abs() <= largest).all() for value in vars(answer.sums).values()):
+                return replace(answer, moves=answer.moves and bounded(answer.moves, largest))
+        blank = self._summed([Block.empty(self.fits[0].columns)], view)
+        return replace(blank, failures=torch.ones(()).double())
+
+    def _summed(self, blocks: list[Block], view: NodeView) -> StepAnswer:
+        hold_out = view.can_hold_out(blocks, self.folds)
+        mixture = Mixture.join(self.fits)
+        span = mixture.span(self.exact)
+        trials = None if self.probes is None else Trials.of(mixture, self.probes.to(span))
+
+        def answer_block(block: Block) -> StepAnswer:
+            block = view.sieve.fitted_rows(block.double() if mixture.rank else block, mixture)
+            explained = Explanation.of(block, mixture)
+            by_fit = len(self.fits), len(self.fits[0])
+            posterior, evidence = responsibilities(explained.joint.unflatten(1, by_fit))
+            counted = view.sieve.near_batches(block, explained).unflatten(1, by_fit).any(2)
+            if hold_out:
+                counted[:, : self.folds] &= ~view.held_out(block, self.folds)
+            posterior = posterior.mul_(counted[..., None]).flatten(1)
+            evidence = evidence.expand(-1, *by_fit).flatten(1)
+            sums = Statistics.of(block, explained, posterior, evidence, span)
+            moves = (
+                MoveStatistics.of(block, explained, posterior, evidence, trials) if trials else None
+            )
+            return StepAnswer(sums, moves, torch.zeros(()))
+
+        pieces = (
+            piece for block in blocks for piece in block.pieces(mixture.cells(block, span.shape[1]))
+        )
+        return total(map(answer_block, pieces))
+
+
+@dataclass(frozen=True)
+class AskScoreTest:
+    plain: Mixture
+    groups: Tensor  # (K,) 1 for a group, 0 for an outlier component, whose clients differ anyway
+    window: Window
+
+    def answer(self, view: NodeView, largest: float) -> ScoreTest:
+        blocks = view.where(self.window.holds, min_rows=2)
+        tests = (ScoreTest.of(block, self.plain, self.groups) for block in blocks)
+        return bounded(total(tests), largest)
+
+
+@dataclass(frozen=True)
+class AskScores:
+    models: tuple[tuple[Mixture, ...], ...]  # by fold, then by model
+    window: Window
+    total: float  # about the summed loss of the model from which the fit started
+
+    def answer(self, view: NodeView, largest: float) -> Scores:
+        blocks = view.where(self.window.holds, min_rows=2)
+        scores = total(
+            Scores.of(
+                block.take(view.held_out(block, len(self.models))[:, fold]).double(),
+                models,
+                self.total,
+                view.sieve,
+            )
+            for block in blocks
+            for fold, models in enumerate(self.models)
+        )
+        return bounded(scores, largest)
+
+
+@dataclass(frozen=True)
+class FitAnswer:
+    clients: Tensor  # () on the nodes that answered
+    steps: tuple[StepAnswer, ...]
+    test: ScoreTest | None
+    scores: Scores | None
+
+
+@dataclass(frozen=True)
+class AskFits(Question[FitAnswer]):
+    steps: tuple[AskStep, ...]
+    largest: float  # a step whose sums exceed this has failed
+    test: AskScoreTest | None = None
+    scores: AskScores | None = None
+    kind: Literal["fits"] = "fits"
+    answer_type = FitAnswer
+
+    def check(self, width: int) -> None:
+        mixtures = [fit for step in self.steps for fit in step.fits]
+        mixtures += [self.test.plain] if self.test else []
+        mixtures += [model for fold in self.scores.models for model in fold] if self.scores else []
+        expect_modest(sum(map(len, mixtures)))
+        require(
+            all(mixture.columns == width for mixture in mixtures), "an array has the wrong shape"
+        )
+
+    def answer(self, view: NodeView) -> FitAnswer:
+        return FitAnswer(
+            torch.tensor(sum(map(len, view.blocks()))).double(),
+            tuple(step.answer(view, self.largest) for step in self.steps),
+            self.test.answer(view, self.largest) if self.test else None,
+            self.scores.answer(view, self.largest) if self.scores else None,
+        )

@@ -1,0 +1,135 @@
+"""The first exchange: count the clients, and agree on the columns and the target."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedmix.core.families.target_types import COUNTS, FamilyName, advice, target_type
+from fedmix.core.rows import CHUNK_ROWS
+from fedmix.errors import require
+from fedmix.federation.context import FitContext
+from fedmix.federation.question import Question, Stage
+from fedmix.federation.view import NodeView
+from fedmix.recipes.common.census import Census
+from fedmix.recipes.common.masked_census import Names
+from fedmix.recipes.common.units import magnitudes, odd_units
+from fedmix.schema import Encoding, Survey, Table, Target
+from fedmix.schema.arrays import numbered_clients
+from fedmix.schema.attributes import encoded_positions
+from fedmix.schema.node_targets import survey_target, targets_of
+from fedmix.schema.survey import column_kinds, majority, minority_notes
+
+
+@dataclass(frozen=True)
+class AskCensus(Question[Census]):
+    family: FamilyName | None = None
+    recount: bool = False  # whether the classes are agreed already
+    kind: Literal["census"] = "census"
+    answer_type = Census
+    for_all = asks_labels = True
+    form = Names()
+
+    def set_aside(self, answers: Mapping[int, Census]) -> dict[int, str]:
+        return odd_units({node: census.magnitudes for node, census in answers.items()})
+
+    def answer(self, view: NodeView) -> Census:
+        data, least = view.data(), view.min_batches
+        target = survey_target(data, self.family, least if view.sends_labels else len(data.y) + 1)
+        if target.withholds and not self.recount:
+            # Sums with and without the rows that the recount leaves out would give those away.
+            blank = self.answer(NodeView.empty(0, 1))
+            return replace(blank, targets=[target], arrays=[])
+        taken_as = target_type(self.family, target.has_words)
+        classes = taken_as.labelled
+        owners, _ = numbered_clients(data)
+        tables, arrays = [], []
+        if isinstance(data, Table):
+            survey = Survey.of(data, least, classes=classes)
+            tables.append(survey if view.sends_labels else _without_labels(survey))
+        else:
+            columns = sum(chunk.double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
+            arrays.append([float(len(owners)), *torch.as_tensor(columns).tolist()])
+        y = np.zeros(0) if classes else targets_of(data)
+        totals = [len(owners), y.sum(), view.sums_only]
+        counts = y[:0] if self.family or COUNTS.refuses(y).any() else y
+        powers = [len(counts), (counts == 0).sum(), counts @ counts, counts**2 @ counts]
+        sums = (torch.tensor([*map(float, part)], dtype=torch.float64) for part in (totals, powers))
+        # A count's size may follow its exposure. A sample of rows might cover too few clients.
+        sizes = magnitudes(data, tables, target=taken_as.measured, sample=least == 1)
+        size_counts = view.size_counts(owners.bincount())
+        return Census(size_counts, next(sums), next(sums), [target], tables, arrays, sizes)
+
+
+def _without_labels(survey: Survey) -> Survey:
+    withheld = {"categories": {}, "unlisted": 0}
+    columns = tuple(column.model_copy(update=withheld) for column in survey.columns)
+    return survey.model_copy(update={"columns": columns})
+
+
+@dataclass(frozen=True)
+class Surveying(Stage[Census]):
+    name = "survey"
+    census: Census | None = None
+    listed: Target | None = None  # if set, nodes count only the rows of its classes
+
+    def ask(self, context: FitContext) -> AskCensus:
+        return AskCensus(context.settings.family, recount=self.listed is not None)
+
+    def target(self, context: FitContext) -> Target | None:
+        return self.listed
+
+    def advance(self, answer: Census, context: FitContext) -> "Surveying":
+        """If a node withheld labels, it counts again once it knows which the others listed."""
+        if self.listed is None and any(survey.withholds for survey in answer.targets):
+            target = Target.agree(answer.targets, context.settings.family)
+            if target.labels:
+                return replace(self, listed=target)
+        return replace(self, census=answer)
+
+    @property
+    def done(self) -> bool:
+        return self.census is not None
+
+
+def agree(census: Census, context: FitContext) -> tuple[FitContext, Tensor]:
+    """What the census tells, and the mean of (x, y) around which to take moments.
+
+    Most nodes set the columns. A node that lacks one, or has an array of another width, will refuse
+    the next question and be named then. A table's extra columns are skipped, with a note.
+    """
+    require(not (census.tables and census.arrays), "some nodes hold tables and others hold arrays")
+    rows, target_sum, sums_only = census.totals.tolist()
+    context = replace(context, sizes=census.sizes, rows=int(rows), sums_only=sums_only > 0)
+    require(
+        context.clients >= 2,
+        f"too few clients: a fit needs at least 2, and found {context.clients}",
+    )
+    target = Target.agree(census.targets, context.settings.family)
+    if census.tables:
+        surveys = majority(census.tables)
+        encoding = Encoding.agree(surveys, minority_notes(census.tables, surveys))
+        context = replace(context, encoding=encoding, columns=column_kinds(surveys))
+        means = encoding.means
+    else:
+        width = Counter(map(len, census.arrays)).most_common(1)[0][0]
+        sums = torch.tensor([a for a in census.arrays if len(a) == width], dtype=torch.float64).sum(
+            0
+        )
+        means = (sums[1:] / sums[0]).tolist()
+        context = replace(
+            context, columns=tuple((str(column), "number") for column in range(width - 1))
+        )
+    attributes = encoded_positions(
+        context.settings.attributes, context.encoding, target, len(means)
+    )
+    counts, zeros, squares, cubes = census.counts.tolist()
+    advised = advice(rows, zeros, target_sum, squares, cubes) if counts == rows else []
+    update = {"attributes": attributes, "notes": (*target.notes, *advised)}
+    context = replace(context, target=target.model_copy(update=update))
+    level = (len(target.labels) - 1) / 2 if target.labels else target_sum / rows
+    return context, torch.tensor([*means, level], dtype=torch.float64)

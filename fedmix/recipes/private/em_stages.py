@@ -1,0 +1,208 @@
+"""The stages that run EM under noise. Their lengths are set beforehand, so no stop tells a tale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.federation.context import FitContext
+from fedmix.federation.dp.ledger import TOO_SMALL
+from fedmix.federation.dp.noise import Released
+from fedmix.federation.question import Stage
+from fedmix.recipes.auto.models import WIDEST_EFFECTS
+from fedmix.recipes.common.compared import GROUPS, INTERCEPT, MIXED_GROUPS, POOLED, UNCORRELATED
+from fedmix.recipes.private import lists
+from fedmix.recipes.private.steps import AskNoisySteps, NoisyEM
+
+SIMPLE_STEPS, POLISH_STEPS = 12, 10
+SEARCH_STEPS, STEPS_PER_WEIGHT = 30, 0.4
+SIMPLE_PART, SEARCH_PART, POLISH_PART = 0.3, 0.8, 0.98  # of what is left of the budget, at most
+SIMPLE_NOISE = 0.04  # wanted in the simple models' weights, over the rows' own noise
+# Variances are slow to fall to 0, and under noise slow to grow. So the intercepts' starts low if
+# there are many clients for each deviation of the noise. The slopes' is of all of them together.
+FIRST_INTERCEPTS, AMPLE_CLIENTS, FIRST_SLOPES = (0.05, 0.5), 1000, 0.2
+NOTABLE = 0.1  # the variance of the intercepts over the dispersion, from which groups get them too
+PAIRED = 0.05  # of the clients must have two rows or more, for there to be more than one model
+# The clients that a component needs, in deviations of the noise: for its weights, and for the rest.
+CLIENTS_PER_WEIGHT, CLIENTS_BESIDES = 2.5, 20.0
+LONGEST_LIST, AMPLE_LIST = 32, 8
+CROWDING = 3.0  # the search starts with so many times the components that it can feed: they merge
+REVIEW_PERIOD = 7  # steps, in which new components get apart
+STARVED = 2.0  # errors of its count, under which a component is dropped
+
+
+@dataclass(frozen=True)
+class Stepping(Stage[Any]):
+    """Whole steps with momentum, and then ever shorter ones, which average the noise out."""
+
+    fits: tuple[NoisyEM, ...]
+    steps: int  # in all
+    part: float  # of the unspent budget, for the steps that are left
+    taken: int = 0
+    name = "refine"
+    momentum = 0.5
+    cooling = 1 / 3  # the part of the steps that are short
+
+    @property
+    def done(self) -> bool:
+        return self.taken >= self.steps
+
+    @property
+    def _cooled(self) -> int:
+        """How many short steps there have been, counting the next."""
+        return max(0, self.taken + 1 - round((1 - self.cooling) * self.steps))
+
+    @property
+    def _momentum(self) -> float:
+        return 0.0 if self._cooled else self.momentum
+
+    def cost(self, context: FitContext) -> float:
+        return self.part * context.ledger.unspent / (self.steps - self.taken)
+
+    def ask(self, context: FitContext) -> AskNoisySteps:
+        return AskNoisySteps(tuple(one.ask(self._momentum) for one in self.fits))
+
+    def advance(self, answer: Released, context: FitContext) -> "Stepping":
+        estimates, count = answer.estimates, len(answer.sums) // len(self.fits)
+        rate = 2 / (2 + self._cooled)
+        fits = tuple(
+            one.stepped(estimates[at * count :][:count], rate, self._momentum, context.population)
+            for at, one in enumerate(self.fits)
+        )
+        used = self.part / (self.steps - self.taken)
+        part = (self.part - used) / (1 - used)
+        return replace(self, fits=fits, part=part, taken=self.taken + 1)
+
+
+def simple_models(context: FitContext, steps: int, least_bound: float) -> Stepping:
+    """Those that `deviation` allows, side by side."""
+    population, start = context.population, context.frame.start
+    deviation = context.settings.deviation if has_pairs(context) else False
+    names = {True: [UNCORRELATED], False: [POOLED], None: [POOLED, INTERCEPT]}[deviation]
+    if deviation is None and context.frame.width > 1 and len(start) <= WIDEST_EFFECTS:
+        names.append(UNCORRELATED)
+    fits = tuple(
+        NoisyEM.start(name, one_group(name, context), population, least_bound) for name in names
+    )
+    noise = SIMPLE_NOISE * population.clients / _clients_per_deviation(context) / len(names) ** 0.5
+    return Stepping(fits, steps, context.ledger.price(noise, SIMPLE_PART) / context.ledger.unspent)
+
+
+def has_pairs(context: FitContext) -> bool:
+    return context.population.paired > PAIRED * context.population.clients
+
+
+def one_group(name: str, context: FitContext) -> Mixture:
+    start, response = context.frame.start, context.frame.response
+    one, intercepts = start.new_ones(1), torch.arange(len(start)) % context.frame.width == 0
+    random = intercepts & (name != POOLED) | (name == UNCORRELATED)
+    scarcity = (
+        AMPLE_CLIENTS
+        * context.ledger.deviation(context.ledger.budget.capacity)
+        / context.population.clients
+    )
+    first = (scarcity * one).clamp(*FIRST_INTERCEPTS)
+    variances = torch.where(intercepts, first, FIRST_SLOPES / context.frame.width)
+    factors, directions = variances[random].sqrt().diag(), torch.eye(len(start)).double()
+    dispersion = response.family.first_dispersion * one
+    return Mixture(
+        start[None], dispersion, one, factors[None], directions[:, random], response.family_name
+    )
+
+
+def _clients_per_deviation(context: FitContext) -> float:
+    per_weight = CLIENTS_PER_WEIGHT * context.population.inverse_root
+    return per_weight * len(context.frame.start) + CLIENTS_BESIDES
+
+
+@dataclass(frozen=True)
+class Searching(Stepping):
+    """EM from random components, as many as the budget allows."""
+
+    simple: tuple[NoisyEM, ...] = ()  # set aside for the comparison
+    longest: int = 0  # the list that the budget allows
+    name = "search"
+    momentum = 0.85
+    cooling = 0.1
+
+    @staticmethod
+    def start(
+        simple: Sequence[NoisyEM], context: FitContext, left: int, free: float
+    ) -> "Searching":
+        """It takes no steps if the budget does not allow two components.
+
+        Only the part `free` of the unspent budget is for EM.
+        """
+        part = SEARCH_PART * free
+        steps = min(left, round(SEARCH_STEPS + STEPS_PER_WEIGHT * len(context.frame.start)))
+        deviation = context.ledger.deviation(part * context.ledger.unspent / steps)
+        needed = deviation * _clients_per_deviation(context) / CROWDING
+        longest = int(context.population.clients / needed)
+        if longest < 2 or context.settings.groups == 1 or not has_pairs(context):
+            return Searching((), 0, 0, simple=tuple(simple), longest=longest)
+        root = _root(simple)
+        listed = lists.scattered(
+            root, min(longest, _wanted_length(context)), context.generator("start")
+        )
+        fit = NoisyEM.start(root.name, listed.mixture, context.population, root.least_bound)
+        return Searching((fit,), steps, part, simple=tuple(simple), longest=longest)
+
+    def advance(self, answer: Released, context: FitContext) -> "Searching":
+        stage = super().advance(answer, context)
+        assert isinstance(stage, Searching)
+        (fit,), clients = stage.fits, answer.estimates[0]
+        if stage.taken > REVIEW_PERIOD:
+            fit = lists.fed(fit, STARVED * clients.error / float(clients.at_least(1).sum()))
+        if not stage.taken % REVIEW_PERIOD:
+            growing = stage.taken + REVIEW_PERIOD <= (1 - self.cooling) * self.steps
+            generator = context.generator("moves", stage.taken)
+            length = min(self.longest, _wanted_length(context))
+            fit = lists.regrown(fit, length * growing, generator)
+        return replace(stage, fits=(fit,))
+
+    def rivals(self, context: FitContext) -> tuple[NoisyEM, ...]:
+        """Simplest first: the simple models, the list without its near groups, and with them."""
+        by_length = {
+            len(listed): listed
+            for fit in self.fits
+            for near in (lists.COUSINS, lists.TWINS)
+            for listed in [lists.merged(fit, near, context.settings.groups)]
+        }
+        return *self.simple, *(listed for length, listed in by_length.items() if length > 1)
+
+    def remarks(self, context: FitContext) -> list[str]:
+        most = context.settings.groups or LONGEST_LIST
+        if most == 1 or not has_pairs(context):
+            return []
+        if self.longest < 2:
+            return [f"{TOO_SMALL} to search for groups, so the model has one"]
+        found, fed = len(self.rivals(context)[-1]), self.longest / CROWDING
+        starved = found < most and fed < max(min(AMPLE_LIST, most), found + 1)
+        return [f"{TOO_SMALL} to search well for groups, so some may be missed or merged"] * starved
+
+
+def _wanted_length(context: FitContext) -> int:
+    return min(LONGEST_LIST, max(AMPLE_LIST, 2 * (context.settings.groups or LONGEST_LIST)))
+
+
+def _root(simple: Sequence[NoisyEM]) -> NoisyEM:
+    """The model around which groups are sought: with random intercepts only if they matter."""
+    by_name = {one.name: one for one in simple}
+    if POOLED not in by_name:
+        return replace(by_name[UNCORRELATED], name=MIXED_GROUPS)
+    mixed = by_name.get(INTERCEPT)
+    if mixed and mixed.variances.sum() > NOTABLE * mixed.mixture.dispersions:
+        return replace(mixed, name=MIXED_GROUPS)
+    pooled = by_name[POOLED].mixture
+    plain = Mixture.plain(pooled.weights, pooled.dispersions, pooled.family_name)
+    return replace(by_name[POOLED], mixture=plain, name=GROUPS)
+
+
+@dataclass(frozen=True)
+class Finishing(Stepping):
+    """The winner's last steps, with the rest of the budget."""
+
+    name = "polish"
+    cooling = 0.7

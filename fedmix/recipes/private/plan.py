@@ -1,0 +1,93 @@
+"""The course of a private fit.
+
+survey → count → (labels) → scale → describe → refine → (search) → (compare) → polish → (rates)
+→ select
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fedmix.federation.context import FitContext
+from fedmix.federation.dp.noise import Released
+from fedmix.federation.question import Stage
+from fedmix.federation.secure_sum.forms import Texts
+from fedmix.federation.state import Recipe, State
+from fedmix.recipes.common.compared import POOLED
+from fedmix.recipes.private import describe, em_stages, outline
+from fedmix.recipes.private.choice import Choosing
+from fedmix.recipes.private.counting import Counting, counted
+from fedmix.recipes.private.deliver import Line, NoisyDelivering, remarks_on, shrunk
+from fedmix.recipes.private.describe import Decorrelating
+from fedmix.recipes.private.em_stages import Finishing, Searching, Stepping
+from fedmix.recipes.private.labels import Labelling, agreed
+from fedmix.recipes.private.outline import Outlining
+from fedmix.recipes.private.rates import RATE_STEPS, Events, Levelling
+from fedmix.recipes.private.scaling import Scaling
+
+SCALING_ROUNDS = 4
+SIMPLE_OF_LEFT, POLISH_OF_LEFT = 4, 4  # they take at most one in so many of the exchanges left
+
+
+@dataclass(frozen=True)
+class Private(Recipe):
+    events: Events = field(default_factory=Events)
+    line: Line | None = None
+
+    def survey(self, context: FitContext) -> Outlining:
+        return Outlining()
+
+    def has_columns(self, surveyed: Texts, context: FitContext) -> bool:
+        now = outline.column_names(outline.read(surveyed.texts)[0])
+        return sorted(now) == sorted(name for name, _ in context.columns) or not context.columns
+
+    def after(self, state: State) -> State:
+        context, stage, left = state.context, state.stage, max(state.left, 1)
+        rate_steps = RATE_STEPS * bool(self.events.rare.any())
+        match stage:
+            case Outlining(outlines=tuple(outlines)):
+                outline.read(outlines)  # tables that differ are refused before anything is spent
+                return state.at(Counting(outlines))
+            case Counting(counts=Released() as counts):
+                return state.at(Labelling.start(stage.outlines, context), counted(context, counts))
+            case Labelling():
+                context = agreed(context, stage)
+                return state.at(describe.first_scaling(context, SCALING_ROUNDS), context)
+            case Scaling():
+                context = describe.scaled(context, stage)
+                events = describe.events_of(context, stage)
+                return state.noting(events=events).at(_scaled(context, left, events), context)
+            case Decorrelating(squares=Released() as squares):
+                whitening, hidden = describe.decorrelated(context.frame, squares)
+                context = replace(context, whitening=whitening)
+                if hidden and stage.passes > 1:
+                    return state.at(Decorrelating(stage.passes - 1), context)
+                return state.at(_simple(context, left, self.events), context)
+            case Searching():
+                choosing = Choosing(stage.rivals(context))
+                return state.at(choosing, context.remarked(*stage.remarks(context)))
+            case Choosing():
+                steps = min(em_stages.POLISH_STEPS, max(left - rate_steps, 1))
+                part = em_stages.POLISH_PART * (1 - self.events.reserve(context))
+                return state.at(Finishing(stage.fits, steps, part))
+            case Finishing(fits=(winner,)):
+                levelling = Levelling(shrunk(winner), self.events, min(rate_steps, state.left))
+                return state.at(levelling, context.remarked(*remarks_on(winner)))
+            case Levelling():
+                last = NoisyDelivering.start(stage.mixture, self.line, context)
+                return state.at(last, context.remarked(*stage.remarks(context)))
+        assert isinstance(stage, Stepping)  # the simple models are fitted
+        reserved = 1 + rate_steps + min(em_stages.POLISH_STEPS, left // POLISH_OF_LEFT)
+        free = 1 - self.events.reserve(context)
+        searching = Searching.start(stage.fits, context, max(left - reserved, 1), free)
+        return state.noting(line=Line.of(stage.fits[0], context)).at(searching)
+
+
+def _scaled(context: FitContext, left: int, events: Events) -> Stage[Any]:
+    if describe.NO_SCALE in context.remarks:
+        return NoisyDelivering.start(em_stages.one_group(POOLED, context), None, context)
+    return Decorrelating() if context.frame.width > 1 else _simple(context, left, events)
+
+
+def _simple(context: FitContext, left: int, events: Events) -> Stepping:
+    steps = min(em_stages.SIMPLE_STEPS, 1 + left // SIMPLE_OF_LEFT)
+    return em_stages.simple_models(context, steps, events.least_bound(context))
