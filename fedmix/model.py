@@ -14,7 +14,7 @@ from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.design import Design
 from fedmix.core.mixture.standard_errors import WIDEST
 from fedmix.core.precision import full_precision
-from fedmix.display.description import Description, curves_of, effects_of
+from fedmix.display.description import Description, curves_of, effects_of, extras_of
 from fedmix.display.summary import model_text
 from fedmix.errors import require, warn
 from fedmix.formats import model_file
@@ -272,6 +272,7 @@ def description_of(model: Model) -> Description:
         columns=model.columns,
         shares=shares,
         noise=noise,
+        extras=extras_of(fitted),
         intercepts=intercepts,
         slopes=slopes,
         spreads=spreads,

@@ -102,8 +102,8 @@ PRIVATE = set().union(*map(defined, TREES.values()))
 
 
 def test_no_module_uses_anothers_private_members():
-    offender = ast.parse("from fedmix.recipes.auto.plan import _next; model._weights")
-    assert borrowed(offender) == {"_next", "_weights"}
+    offender = ast.parse("from fedmix.recipes.auto.plan import _begin; model._weights")
+    assert borrowed(offender) == {"_begin", "_weights"}
     assert not {module: borrowed(tree) for module, tree in TREES.items() if borrowed(tree)}
 
 

@@ -43,6 +43,7 @@ class Description:
     columns: Sequence[str]
     shares: np.ndarray  # (L,)
     noise: np.ndarray  # (L,)
+    extras: dict[str, np.ndarray]  # (L,) each: the family's further parameters, if any is in use
     intercepts: np.ndarray  # (L,), or (L, C) for more than two classes
     slopes: np.ndarray  # (L, d), or (L, C, d)
     spreads: np.ndarray  # as the slopes
@@ -58,8 +59,8 @@ class Description:
 
     @property
     def dispersion(self) -> dict[str, np.ndarray]:
-        """The noise, under its name. Classes have none."""
-        return {} if self.target.labels else {"noise": self.noise}
+        """The noise and the extras, under their names. Classes have no noise."""
+        return ({} if self.target.labels else {"noise": self.noise}) | self.extras
 
     def predictors(self) -> Iterator[Coefficients]:
         """One, or with several classes one for each but the first, which they are set against."""
@@ -72,6 +73,11 @@ class Description:
                 intercepts, slopes, spreads = (values[:, place] for values in arrays)
                 own = None if errors is None else errors[:, place]
                 yield Coefficients(label, intercepts, slopes, spreads, own)
+
+
+def extras_of(fitted: Fitted) -> dict[str, np.ndarray]:
+    named = zip(fitted.mixture.family.extras, fitted.mixture.extras[: fitted.groups].T, strict=True)
+    return {name: values.numpy() for name, values in named if values.any()}
 
 
 def effects_of(fitted: Fitted, attributes: Sequence[int]) -> np.ndarray | None:

@@ -110,7 +110,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     # What they hold.
     "constants": (Constants, "groups medium_rows medium_part most_reports filtering"),
     "descent": (Descent, "weights anchors clips curvatures headings bases"),
-    "mixture": (Mixture, "weights dispersions shares factors directions family:family_name gates"),
+    "mixture": (
+        Mixture,
+        "weights dispersions shares factors directions family:family_name gates extras",
+    ),
     "em": (EMState, "mixture targets steps rates paces fitted leverages"),
     "entries": (Entries, "em probes reviews worth"),
     "search": (

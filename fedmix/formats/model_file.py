@@ -12,16 +12,17 @@ from fedmix.core.features.curves import Curves
 from fedmix.core.features.design import Design
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.newcomer import Prior
-from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.parameters import NO_EXTRAS, Mixture
 from fedmix.core.mixture.validation import Standing
 from fedmix.errors import FedmixError
 from fedmix.formats import storage
 from fedmix.schema import Encoding, Target
 
-FORMAT, VERSION = "model", 2
+FORMAT, VERSION = "model", 3
+PLAIN_VERSION = 2  # of a model without `extras`, which an earlier release can then read
 TENSORS = "weights", "scales", "shares", "factors", "directions", "centre", "pooled", "gaps"
 CURVES = "centre", "columns", "middles", "widths", "mixing", "biases", "coefficients"
-OPTIONAL = "gates", "errors", "ceiling", "trust", *(f"curve_{name}" for name in CURVES)
+OPTIONAL = "gates", "extras", "errors", "ceiling", "trust", *(f"curve_{name}" for name in CURVES)
 
 
 class Exchange(TypedDict):
@@ -65,7 +66,7 @@ class Contents:
             "gaps": fitted.gaps,
         }
         numbers = fitted.ceiling, None if fitted.trust == 1 else fitted.trust
-        optional = [mixture.gates, fitted.errors]
+        optional = [mixture.gates, mixture.extras if mixture.extras.any() else None, fitted.errors]
         optional += (None if one is None else fitted.gaps.new_tensor(one) for one in numbers)
         optional += vars(fitted.curves).values() if fitted.curves else ()
         tensors |= {
@@ -92,7 +93,7 @@ class Contents:
         t = {name: one.cpu() for name, one in self.tensors.items()}
         t = {name: one.double() if one.is_floating_point() else one for name, one in t.items()}
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
-        mixture = Mixture(*components, self.family_name, t.get("gates"))
+        mixture = Mixture(*components, self.family_name, t.get("gates"), t.get("extras", NO_EXTRAS))
         centre, curves = replace(self, tensors=t).design
         ceiling, trust = float(t["ceiling"]) if "ceiling" in t else None, float(t.get("trust", 1))
         gaps, errors = t["gaps"], t.get("errors")
@@ -108,7 +109,8 @@ def write(path: str | Path, contents: Contents) -> None:
         "comparison": list(contents.standings),
         **({"privacy": contents.privacy} if contents.privacy else {}),
     }
-    storage.write(path, FORMAT, VERSION, header, contents.tensors)
+    version = VERSION if "extras" in contents.tensors else PLAIN_VERSION
+    storage.write(path, FORMAT, version, header, contents.tensors)
 
 
 def read(path: str | Path) -> Contents:

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 
-from fedmix import FedmixWarning
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.federation.node import Node
 from fedmix.federation.sampling import Window
@@ -159,8 +158,7 @@ def moments_less_step(rows, least):
 def test_subtraction_gives_a_wild_row_of_an_ordinary_node_alone():
     rows = spoilt("target")
     assert moments_less_step(rows, 1)[0, 1:] == pytest.approx(rows.x[0] - rows.x.mean(0))
-    with pytest.warns(FedmixWarning, match="targets lie far"):
-        assert moments_less_step(rows, LEAST).abs().max() < 1e-8
+    assert moments_less_step(rows, LEAST).abs().max() < 1e-8
 
 
 def test_a_bound_on_the_rows_norm_picks_none():

@@ -14,6 +14,7 @@ from fedmix.federation.secure_sum import forms
 from fedmix.federation.settings import Settings
 from fedmix.recipes.common import tally
 from fedmix.recipes.common.census import Census
+from fedmix.recipes.common.masked_census import Names
 from fedmix.recipes.common.survey import Surveying, agree
 from fedmix.schema import Survey, TargetSurvey
 from fedmix.schema.given import hold
@@ -44,7 +45,7 @@ def masked_total(answers):
     while isinstance(result, forms.Form):
         tried.append(result.kind)
         sums = summed(result.packing(answers[0]), [*map(result.integers, answers)])
-        result = result.read(sums, REQUEST, REQUEST.blank())
+        result = result.read(sums, REQUEST.question, REQUEST.blank())
     return result, tried
 
 
@@ -108,10 +109,10 @@ def test_many_labels_take_a_larger_table():
     ],
 )
 def test_tables_that_differ_are_refused_before_any_value_is_summed(change, cause):
-    outline, answers = forms.Outline(), censuses(thirds(TABLE, change))
+    outline, answers = Names(), censuses(thirds(TABLE, change))
     sums = summed(outline.packing(answers[0]), [*map(outline.integers, answers)])
     with pytest.raises(FedmixError, match=cause):
-        outline.read(sums, REQUEST, REQUEST.blank())
+        outline.read(sums, REQUEST.question, REQUEST.blank())
 
 
 def test_no_name_tells_of_a_nodes_numbers():

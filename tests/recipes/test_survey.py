@@ -83,7 +83,7 @@ def test_only_text_means_classes_unasked():
     assert surveyed(file(["1", "2", "3+"], categorical=["y"]))[0].classes == ("1", "2", "3+")
     for part in file(["1", "2"]), frame([True, False]), frame(pd.Categorical([1, 2])):
         known = surveyed(part)[0]
-        assert (known.family, known.classes) == ("gaussian", ())
+        assert (known.target.family, known.classes) == ("gaussian", ())
 
 
 def test_a_word_among_numbers_is_a_class_only_if_classes_are_asked_for():

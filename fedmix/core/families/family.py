@@ -72,6 +72,7 @@ class Family(ABC):
     prior_variance: float = math.inf  # of a standardised weight, which keeps it finite
     first_dispersion: float = 1.0
     sharpness: float = 1.0  # the likelihood's mean curvature, over that of the working values
+    extras: tuple[str, ...] = ()  # E more parameters of each component, named for users. 0 is none.
     wild: float = math.inf  # a row so many standard deviations out is ignored
 
     @abstractmethod
@@ -111,6 +112,20 @@ class Family(ABC):
     @abstractmethod
     def dispersion(self, old: Tensor, pearson: Tensor, terms: Tensor) -> Tensor:
         """(K,) the next ones, from Pearson's estimates or from the (K, 2) `dispersion_terms`."""
+
+    def given(self, extras: Tensor) -> "Family":
+        """The likelihood of components with these (K, E) extra parameters."""
+        return self
+
+    def extra_terms(
+        self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        """(B, K, ·) whose sums over batches set the extra parameters."""
+        return predictors.new_zeros(len(block), len(dispersions), 0)
+
+    def fitted_extras(self, terms: Tensor) -> Tensor:
+        """(K, E) from those sums."""
+        return terms
 
     def own_dispersion(self, distances: Tensor, rows: Tensor) -> Tensor | float:
         """A client's dispersion over its group's, given its squared Mahalanobis distances."""

@@ -57,6 +57,7 @@ class Statistics(Stacked):
     evidence: Tensor  # (K,) log-likelihood; its sum over K is the mixture's
     squares: Tensor  # (K,) weighted squared residuals
     dispersion_terms: Tensor  # (K, 2) as the family gives them
+    extra_terms: Tensor  # (K, ·) likewise
     mass: Tensor  # (K,) the rows' weights, less what the random effects have fitted
     gradient: Tensor  # (K, p) of the log-likelihood, times the dispersion
     curvature: Tensor  # (K, m, m) likewise, along the span
@@ -80,15 +81,17 @@ class Statistics(Stacked):
         seen, expected = effects.moments(mixture, posterior)
         # Only where rows weigh about 1 each are the mass and the parameters in the same units.
         fitted = expected.diagonal(dim1=1, dim2=2).sum(1) * mixture.family.linear
-        dispersion_terms = mixture.family.dispersion_terms(
-            block, explained.predictors, mixture.dispersions, explained.variances
+        family, at = (
+            mixture.family,
+            (explained.predictors, mixture.dispersions, explained.variances),
         )
         return Statistics(
             clients=posterior.sum(0),
             rows=block.lengths.to(posterior) @ posterior,
             evidence=(evidence * posterior).sum(0),
             squares=(pulls * working.residuals).sum((0, 1)),
-            dispersion_terms=(posterior[..., None] * dispersion_terms).sum(0),
+            dispersion_terms=(posterior[..., None] * family.dispersion_terms(block, *at)).sum(0),
+            extra_terms=(posterior[..., None] * family.extra_terms(block, *at)).sum(0),
             mass=(posterior * working.masses).sum(0) - fitted,
             gradient=block.gradients(pulls),
             curvature=effects.marginal(curvature, spanned, posterior.T.sqrt()[..., None, None]),

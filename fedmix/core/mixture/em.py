@@ -124,6 +124,7 @@ class EMState(Stacked):
             dispersions=dispersions.maximum(covariance.least_dispersions(factors)),
             shares=m_step.shares(old, sums, response_rate, away),
             factors=factors,
+            extras=old.family.fitted_extras(sums.extra_terms),
         )
         moved = _curvature_along(velocity, sums, span) / new.dispersions
         paces = (moved + _moved_otherwise(old, new, growth, sums)) / (old.width + 2)

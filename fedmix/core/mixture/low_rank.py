@@ -116,8 +116,6 @@ class LowRank(Effects):
         if pairs is not None:
             rotation, root = rotation.expand(len(root), -1, -1, -1)[pairs], root[pairs]
         head = amplitudes * (rotation @ rows)
-        if pairs is not None:
-            return curvature + (grams(root @ head) - grams(head))
         return curvature - grams(head) + grams(root @ head)
 
     def moments(self, mixture: Mixture, posterior: Tensor) -> tuple[Tensor, Tensor]:

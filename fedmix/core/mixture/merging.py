@@ -21,6 +21,7 @@ def merge(first: Mixture, second: Mixture) -> Mixture:
         weights=first.weights.lerp(second.weights, part[:, None]),
         dispersions=first.dispersions.lerp(second.dispersions, part) + elsewhere,
         shares=shares,
+        extras=first.extras.lerp(second.extras, part[:, None]),
         factors=torch.linalg.cholesky_ex(within + along[:, :, None] * along[:, None]).L,
     )
 

@@ -11,6 +11,8 @@ from fedmix.core.families.registry import FAMILIES
 from fedmix.core.stacked import Stacked
 from fedmix.errors import require
 
+NO_EXTRAS = torch.zeros(0)  # stands for zeros of the shape that the family needs
+
 
 @dataclass(frozen=True)
 class Mixture(Stacked):
@@ -27,14 +29,19 @@ class Mixture(Stacked):
     directions: Tensor  # (p, q)
     family_name: str
     gates: Tensor | None = None  # (K, columns) a client's log odds, on a row; else the shares hold
+    extras: Tensor = NO_EXTRAS  # (K, E) the family's own further parameters
     shared = ("directions", "family_name")
 
     def __post_init__(self) -> None:
         require(self.family_name in FAMILIES, "a mixture's family is unknown")
+        shape = *self.weights.shape[:1], len(FAMILIES[self.family_name].extras)
+        if self.extras is NO_EXTRAS:
+            object.__setattr__(self, "extras", self.weights.new_zeros(shape))
         require(
             self.weights.dim() == self.directions.dim() == 2
             and self.dispersions.shape == self.shares.shape == self.weights.shape[:1]
             and len(self.directions) == self.width
+            and self.extras.shape == shape
             and self.factors.shape == (len(self), self.rank, self.rank)
             and (self.gates is None or self.gates.shape == (len(self), self.columns)),
             "the arrays of a mixture disagree in shape",
@@ -55,7 +62,7 @@ class Mixture(Stacked):
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.family_name]
+        return FAMILIES[self.family_name].given(self.extras)
 
     @property
     def width(self) -> int:

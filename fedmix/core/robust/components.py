@@ -66,6 +66,7 @@ def catch_all(groups: Mixture) -> Mixture:
     return replace(
         groups,
         gates=gates,
+        extras=groups.shares[None] @ groups.extras,
         weights=groups.mean[None],
         dispersions=WIDER * dispersion[None],
         shares=groups.shares.new_full((1,), UNSEEN_SHARE),

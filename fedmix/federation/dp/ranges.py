@@ -19,7 +19,7 @@ RANGES = {
     **dict.fromkeys(("bound", "bounds"), (LEAST_BOUND, WHITENED)),
     **dict.fromkeys(("centre", "rotation", "pooled", "mean"), (-RAW, RAW)),
     **dict.fromkeys(("radius", "scale", "loss", "losses", "reach", "magnitude"), (1 / RAW, RAW)),
-    **dict.fromkeys(("frequencies", "emphases"), (0, 1)),
+    **dict.fromkeys(("frequencies", "emphases", "extras"), (0, 1)),
     "spread": (0, RAW),
     "stretch": (1, WHITENED),
     "shares": (1 / WHITENED, 1 + 1e-9),  # with room for rounding
