@@ -20,6 +20,8 @@ LARGEST_LOG = 60.0  # of a mean: beyond any count, and within float32
 MOST_HALF_VARIANCE = 2.0  # of a predictor, in an interval: beyond it, nearly all mass would be at 0
 HIGHEST = 16.0  # standard deviations over the mean rate: no more than 1 row in 256 lies beyond
 OWN_HIGHEST = 2.0  # times the highest rate in a client's history
+BY_CHANCE = 3.0  # standard errors, within which zeros are no excess
+MOST_ZEROS = 0.95  # of the rows
 HERMITE = (0.0, 2 / 3), (math.sqrt(3), 1 / 6), (-math.sqrt(3), 1 / 6)  # nodes and their weights
 
 
@@ -27,15 +29,15 @@ class Count(Family):
     reweightings = 6
     stride = 2.0
     prior_variance = 25.0
+    extras = ("excess zeros",)
+
+    def given(self, extras: Tensor) -> "Count":
+        return ZeroInflated(extras[:, 0]) if extras.any() else self
 
     def terms(
         self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None = None
     ) -> tuple[Tensor, Working]:
-        y, excess = block.y[..., None].double(), overdispersion(dispersions)
-        size = 1 / excess
-        rows = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
-        for odds, weight in _log_odds(predictors.double(), excess, variances):
-            rows = rows - weight * (y * softplus(-odds) + size * softplus(odds))
+        rows = self._log_chances(block.y[..., None].double(), predictors, dispersions, variances)
         working = self.working(block, predictors, dispersions, variances)
         return block.weighed(rows).sum(1).to(predictors), working
 
@@ -44,10 +46,11 @@ class Count(Family):
     ) -> Working:
         y, excess = block.y[..., None], overdispersion(dispersions).to(predictors)
         chance = spread = predictors.new_zeros(())
-        for odds, weight in _log_odds(predictors, excess, variances):
+        for odds, weight in self._log_odds(predictors, excess, variances):
             own = odds.sigmoid_()
             chance, spread = chance + weight * own, spread + weight * own * (1 - own)
-        trials, scale = y + 1 / excess, dispersions.to(predictors)
+        trials = y + 1 / excess
+        scale = dispersions.to(predictors) * self._counted(y, predictors, excess, variances)
         pulls, weights = (y - trials * chance).mul_(scale), (trials * spread).mul_(scale)
         return Working.of(block.weighed(pulls), block.weighed(weights))
 
@@ -56,13 +59,32 @@ class Count(Family):
     ) -> Tensor:
         """Both are for log α. The information is exact for small α, and too low by half at most."""
         y, excess = block.y[..., None].double(), overdispersion(dispersions)
-        size = 1 / excess
+        size, counted = 1 / excess, self._counted(y, predictors.double(), excess, variances)
         scores, information = y + size * (size.digamma() - (y + size).digamma()), 0 * y
-        for odds, weight in _log_odds(predictors.double(), excess, variances):
+        for odds, weight in self._log_odds(predictors.double(), excess, variances):
             chance = odds.sigmoid()
             scores = scores + weight * (size * softplus(odds) - (y + size) * chance)
             information = information + weight * chance.square() / 2
-        return torch.stack([block.weighed(scores).sum(1), block.weighed(information).sum(1)], 2)
+        return torch.stack(
+            [block.weighed(counted * one).sum(1) for one in (scores, information)], 2
+        )
+
+    def extra_terms(
+        self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        """The zeros beyond the negative binomial's, the most there could be, and their variance."""
+        excess = overdispersion(dispersions).to(predictors)
+        nodes = self._log_odds(predictors, excess, variances)
+        usual = sum(weight * (-softplus(odds) / excess).exp() for odds, weight in nodes)
+        zero = (block.y[..., None] == 0).to(predictors)
+        terms = zero - usual, 1 - usual, (zero - usual).square()
+        return torch.stack([block.weighed(one).sum(1) for one in terms], 2)
+
+    def fitted_extras(self, terms: Tensor) -> Tensor:
+        """Their share, less the part that chance explains. So it is mostly 0 if there are none."""
+        beyond, room, variance = terms.unbind(1)
+        certain = beyond - BY_CHANCE**2 * variance / beyond
+        return (certain / room).where(beyond > 0, 0).clamp(0, MOST_ZEROS)[:, None]
 
     def dispersion(self, old: Tensor, pearson: Tensor, terms: Tensor) -> Tensor:
         """One step of Fisher scoring."""
@@ -103,7 +125,7 @@ class Count(Family):
         )
         excess = (1 + overdispersion(dispersions)) * half.exp() - 1
         total = torch.zeros(()).to(y)
-        for odds, weight in _log_odds(predictors + half / 2, excess, half):
+        for odds, weight in self._log_odds(predictors + half / 2, excess, half):
             arrays = (side.numpy() for side in (1 / excess, y + 1, (-odds).sigmoid()))
             total = total + weight * torch.from_numpy(betainc(*arrays)).to(y)
         return total
@@ -115,17 +137,66 @@ class Count(Family):
         """Of a row's rate, as a part of its mean: what it has beyond Poisson's."""
         return overdispersion(scales.square()).sqrt()
 
+    def _log_chances(
+        self, y: Tensor, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        """(B, n, K) of the rows' counts."""
+        excess = overdispersion(dispersions)
+        size = 1 / excess
+        rows = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
+        for odds, weight in self._log_odds(predictors.double(), excess, variances):
+            rows = rows - weight * (y * softplus(-odds) + size * softplus(odds))
+        return rows
+
+    def _counted(
+        self, y: Tensor, predictors: Tensor, excess: Tensor, variances: Tensor | None
+    ) -> Tensor | float:
+        """(B, n, K) the chance that a row is a count, and no excess zero."""
+        return 1.0
+
+    def _log_odds(
+        self, predictors: Tensor, excess: Tensor, variances: Tensor | None
+    ) -> list[tuple[Tensor, float]]:
+        """log(α μ) at each node of a quadrature over the predictors' errors, and its weight."""
+        odds = predictors.clamp(-LARGEST_LOG, LARGEST_LOG) + excess.log()
+        if variances is None:
+            return [(odds, 1.0)]
+        errors = variances.sqrt()
+        return [(odds + node * errors, weight) for node, weight in HERMITE]
+
+
+class ZeroInflated(Count):
+    """A share of the rows is 0, whatever their rate. The predictor stays the log of the mean."""
+
+    def __init__(self, zeros: Tensor) -> None:
+        self._zeros = zeros.clamp(0, MOST_ZEROS)  # (K,)
+
+    def cdf(
+        self, y: Tensor, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        return self._zeros + (1 - self._zeros) * super().cdf(y, predictors, dispersions, variances)
+
+    def _log_chances(
+        self, y: Tensor, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        counts = (
+            super()._log_chances(y, predictors, dispersions, variances) + (-self._zeros).log1p()
+        )
+        return counts.where(y > 0, counts.logaddexp(self._zeros.log()))
+
+    def _counted(
+        self, y: Tensor, predictors: Tensor, excess: Tensor, variances: Tensor | None
+    ) -> Tensor:
+        nodes = self._log_odds(predictors, excess, variances)
+        log_zero = sum(-weight * softplus(odds) / excess for odds, weight in nodes)
+        return (log_zero - self._zeros.logit().to(predictors)).sigmoid().where(y == 0, 1)
+
+    def _log_odds(
+        self, predictors: Tensor, excess: Tensor, variances: Tensor | None
+    ) -> list[tuple[Tensor, float]]:
+        rates = predictors - (-self._zeros).log1p().to(predictors)
+        return super()._log_odds(rates, excess, variances)
+
 
 def overdispersion(dispersions: Tensor) -> Tensor:
     return (dispersions - POISSON_NOISE).clamp(min=LEAST_EXCESS)
-
-
-def _log_odds(
-    predictors: Tensor, excess: Tensor, variances: Tensor | None
-) -> list[tuple[Tensor, float]]:
-    """log(α μ) at each node of a quadrature over the predictors' errors, and the node's weight."""
-    odds = predictors.clamp(-LARGEST_LOG, LARGEST_LOG) + excess.log()
-    if variances is None:
-        return [(odds, 1.0)]
-    errors = variances.sqrt()
-    return [(odds + node * errors, weight) for node, weight in HERMITE]
