@@ -17,7 +17,6 @@ from fedmix.federation.sampling import Window
 from fedmix.federation.settings import Settings
 from fedmix.federation.view import NodeView
 from fedmix.model import contents_of
-from fedmix.recipes.auto.choice import choose
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.common.compared import CORRELATED, MIXED_GROUPS, ComparedModel
 from fedmix.recipes.common.curving import AskGrams

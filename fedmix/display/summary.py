@@ -18,6 +18,12 @@ ERRORS = "± is a standard error, which takes the choice of model as given."
 NO_ERRORS = "This model has no standard errors."
 CURVED = "The curve is added to these lines, whose slopes are each column's average effect."
 
+OLD_RULE = "± is the standard error of the difference from the chosen one."
+RULE = (
+    "± is the standard error of the difference from the one that beats it, or the chosen one.\n"
+    "Of the unbeaten, the fewest groups win, and then the highest log-likelihood per row."
+)
+
 Lines = list[tuple[str, list[str]]]  # each with its name, and a cell for each group
 
 
@@ -123,20 +129,24 @@ def _attributes(model: Description) -> list[str]:
 
 def _comparison(standings: Sequence[Standing], loss: str) -> list[str]:
     """Nothing for a model that was not compared with others, such as the paper's."""
-    rows = []
-    for one in standings:
-        if one["mse"] is None:
-            verdict = "failed numerically"
-        else:
-            verdict = "chosen" if one["chosen"] else f"± {_two_digits(one['se'])}"
-        mse = "" if one["mse"] is None else f"{one['mse']:.4g}"
-        rows.append([one["groups"] or "", mse, verdict])
-    table = pd.DataFrame(rows, [one["model"] for one in standings], ["groups", "error", ""])
-    title = (
-        f"Models compared, by their {loss} on held-out clients. ± is the standard\n"
-        "error of the difference from the chosen one. A simpler model wins if it is about as good."
-    )
-    return [title, table.to_string()] if standings else []
+    if not standings:
+        return []
+    names = [f"{place} {one['model']}" for place, one in enumerate(standings, 1)]
+    table = pd.DataFrame(map(_standing, standings), names, ["groups", "error", "likelihood", ""])
+    if not any("likelihood" in one for one in standings):  # from a release that kept none
+        table, rule = table.drop(columns="likelihood"), OLD_RULE
+    else:
+        rule = RULE
+    return [f"Models compared, by their {loss} on held-out clients.\n{rule}", table.to_string()]
+
+
+def _standing(one: Standing) -> list[object]:
+    if one["mse"] is None:
+        return ["", "", "", "failed numerically"]
+    verdict = "chosen" if one["chosen"] else f"± {_two_digits(one['se'])}"
+    if "beaten_by" in one:
+        verdict = f"beaten by {one['beaten_by'] + 1}, ± {_two_digits(one['beaten_se'])}"
+    return [one["groups"], f"{one['mse']:.4g}", f"{one.get('likelihood', 0):+.3g}", verdict]
 
 
 def _lines(names: list[str], values: list[np.ndarray]) -> Lines:

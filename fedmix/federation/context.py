@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.whitening import Whitening
+from fedmix.core.policy import CHOICE, EM
 from fedmix.federation.dp.ledger import Ledger, Population
 from fedmix.federation.sampling import Window
 from fedmix.federation.settings import Settings
@@ -16,9 +17,7 @@ from fedmix.schema import Encoding, Target
 from fedmix.schema.target import Label
 
 LONGEST_COUNTED = 256  # batches of more rows share the last entry of `Known.sizes`
-COMPARED_CLIENTS = 6000  # enough to tell apart models that differ by a percent
-FOLDS, SMALL_FOLDS, FEW_FOR_FOLDS = 3, 6, 60  # the second up to so many clients
-LONG_PART = 0.25  # a sample takes the longest batches too, up to this part of its size
+FOLDS = 3  # the second up to so many clients
 SOUND_SUM, LEAST_ROWS = 1e4, 1000  # per whitened cell, which is about 1, for at least so many rows
 NO_CURVES = "no curves were kept, as held-out clients gained nothing by them"
 
@@ -107,18 +106,35 @@ class FitContext:
         if self.clients <= clients:
             return Window()
         sizes = range(LONGEST_COUNTED + 1)
-        long = next((size for size in sizes if self.at_least(size) <= LONG_PART * clients), None)
+        long = next(
+            (size for size in sizes if self.at_least(size) <= CHOICE.long_part * clients), None
+        )
         return Window(0, clients / self.clients, long)
 
     @property
     def compared(self) -> Window:
         """The clients on whom models are compared."""
-        return self.sample(COMPARED_CLIENTS)
+        return self.sample(CHOICE.compared_clients)
+
+    @property
+    def blind(self) -> bool:
+        """Whether EM must do without the curvatures that labels and counts need.
+
+        Its steps are then too slow to forget a client. So one fold stays out of the search for
+        groups, and models are scored on that fold alone.
+        """
+        return not self.frame.response.family.linear and len(self.frame.start) > EM.widest_mixed
 
     @property
     def folds(self) -> int:
-        """More where clients are few, so that no fold starves a small group."""
-        return SMALL_FOLDS if self.clients <= FEW_FOR_FOLDS and not self.sums_only else FOLDS
+        """That are held out in turn. More if clients are few, so that none starves a group."""
+        if self.blind:
+            return 1
+        return (
+            CHOICE.small_folds
+            if self.clients <= CHOICE.few_for_folds and not self.sums_only
+            else FOLDS
+        )
 
     @property
     def largest_sum(self) -> float:

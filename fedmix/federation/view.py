@@ -11,7 +11,7 @@ from fedmix.core.block import Block
 from fedmix.core.robust.copies import Repeats
 from fedmix.core.robust.sums import NO_SIEVE, SIEVE, Sieve
 from fedmix.federation.cells import Cells
-from fedmix.federation.context import LONGEST_COUNTED
+from fedmix.federation.context import FOLDS, LONGEST_COUNTED
 from fedmix.federation.dp.noise import Noise
 from fedmix.schema import Table
 from fedmix.schema.arrays import Arrays
@@ -78,13 +78,13 @@ class NodeView:
         return keys % count if self.cells is None else self.cells.folds(keys, count)
 
     def held_out(self, block: Block, folds: int) -> Tensor:
-        """(B, folds) whether a fold holds a client out."""
-        own = self.folds(block.keys, max(folds, 1))
+        """(B, folds) whether a fold holds a client out. A single one holds out a third."""
+        own = self.folds(block.keys, max(folds, FOLDS))
         return own[:, None] == torch.arange(folds).to(own)
 
     def can_hold_out(self, blocks: list[Block], folds: int) -> bool:
         """Not if a node with cells has all these batches in one fold: it may be the only node."""
-        used = torch.cat([self.held_out(block, folds) for block in blocks]).any(0)
+        used = torch.cat([self.held_out(block, max(folds, FOLDS)) for block in blocks]).any(0)
         return self.cells is None or int(used.sum()) > 1
 
     def size_counts(self, sizes: Tensor) -> Tensor:

@@ -121,10 +121,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         "entries window limit steps objective best_gain calm_steps splits swept pace converged",
     ),
     "score_test": (ScoreTest, "products squares rows matrix"),
-    "comparison": (Comparison, "contenders:models failed scores"),
+    "comparison": (Comparison, "contenders:models failed scores cap"),
     "contender": (ComparedModel, "name fits constraints folds objective climb converged resting"),
     "constraints": (Constraints, "structure exact movable"),
-    "scores": (Scores, "errors products clients rows powers"),
+    "scores": (Scores, "errors products likelihoods clients rows weighed_rows"),
     "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust"),
     "basis": (Curves, "centre columns middles widths mixing biases coefficients"),
     # A private fit.

@@ -13,4 +13,7 @@ def migrate(old: Tree) -> Tree:
         context["spending"] = record("ledger", budget=budget, **counts)
         line = record("line", weights=known["line"], error=known["line_error"])
         recipe = record("private", line=None if known["line"] is None else line)
-    return old | {"state": state | record("state", recipe=recipe, context=context)}
+    stage = state["stage"]
+    if stage["$record"] == "compare":  # its scores were of another kind, and will be asked again
+        stage = stage | {"comparison": stage["comparison"] | {"scores": None}, "chosen": None}
+    return old | {"state": state | record("state", recipe=recipe, context=context, stage=stage)}

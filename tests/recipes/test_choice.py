@@ -9,7 +9,6 @@ from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.validation import Scores
 from fedmix.federation.context import FitContext
 from fedmix.federation.settings import Settings
-from fedmix.recipes.auto.choice import choose
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.common.compared import (
     CORRELATED,

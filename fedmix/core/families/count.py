@@ -75,7 +75,9 @@ class Count(Family):
         """The zeros beyond the negative binomial's, the most there could be, and their variance."""
         excess = overdispersion(dispersions).to(predictors)
         nodes = self._log_odds(predictors, excess, variances)
-        usual = sum(weight * (-softplus(odds) / excess).exp() for odds, weight in nodes)
+        usual = torch.stack([part * (-softplus(odds) / excess).exp() for odds, part in nodes]).sum(
+            0
+        )
         zero = (block.y[..., None] == 0).to(predictors)
         terms = zero - usual, 1 - usual, (zero - usual).square()
         return torch.stack([block.weighed(one).sum(1) for one in terms], 2)

@@ -8,9 +8,9 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.families.family import Working
 from fedmix.core.families.linear import TAILS, Linear
+from fedmix.core.policy import ROBUST
 
 LOG_PEAK = math.lgamma((TAILS + 1) / 2) - math.lgamma(TAILS / 2) - math.log(TAILS * math.pi) / 2
-CAUCHY_ROWS = 0.02  # the part of a selecting client's rows that may be anything
 
 
 class Student(Linear):
@@ -38,6 +38,6 @@ class Student(Linear):
         working = self.working(block, predictors, dispersions, variances)
         squares = working.residuals.square() / dispersions
         student = torch.exp(LOG_PEAK - (TAILS + 1) / 2 * (squares / TAILS).log1p())
-        density = (1 - CAUCHY_ROWS) * student + CAUCHY_ROWS / math.pi / (1 + squares)
+        density = (1 - ROBUST.cauchy_rows) * student + ROBUST.cauchy_rows / math.pi / (1 + squares)
         rows = density.log() - dispersions.log() / 2
         return block.masked(rows).sum(1), working

@@ -7,13 +7,10 @@ from torch import Tensor
 
 from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import PRIORS
 
 Structure = Literal["zero", "diagonal", "full"]
 
-# A full covariance overfits, so imagined clients shrink it: some whose random effects are
-# uncorrelated, and some who have the covariance of all groups together.
-UNCORRELATED_CLIENTS, TYPICAL_CLIENTS = 3.0, 10.0
-MODEST_SLOPES = 0.5  # of the slopes' variances, for the former: a few clients overstate them
 LEAST_RATIO, MOST_RATIO = 1e-6, 1e6  # of a random effect's variance to the dispersion
 SINGULAR = 1e-12  # of the largest eigenvalue: below it, rounding decides the sign
 
@@ -37,13 +34,13 @@ def growth(
         return identity.expand_as(old.factors)
     typical = torch.einsum("k,kij->ij", old.shares / old.dispersions, old.covariances)
     typical = typical + LEAST_RATIO * identity
-    modest = torch.where(old.directions[old.intercepts].any(0), 1.0, MODEST_SLOPES)
-    typical_clients = TYPICAL_CLIENTS * (len(old) > 1)
-    prior = typical_clients * typical + UNCORRELATED_CLIENTS * typical * modest.diag()
+    modest = torch.where(old.directions[old.intercepts].any(0), 1.0, PRIORS.modest_slopes)
+    typical_clients = PRIORS.typical_clients * (len(old) > 1)
+    prior = typical_clients * typical + PRIORS.uncorrelated_clients * typical * modest.diag()
     prior = torch.linalg.solve(old.factors, dispersions[:, None, None] * prior)
     free = identity if structure == "diagonal" else 1
     seen = sums.seen + torch.linalg.solve(old.factors, prior.mT)
-    expected = sums.expected + (typical_clients + UNCORRELATED_CLIENTS) * identity
+    expected = sums.expected + (typical_clients + PRIORS.uncorrelated_clients) * identity
     inverse_root = power(free * expected, -0.5)
     return power(inverse_root @ (free * seen) @ inverse_root, rates[:, None] / 2)
 

@@ -10,17 +10,8 @@ from fedmix.core.mixture import covariance, m_step
 from fedmix.core.mixture.covariance import Structure
 from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import EM, PRIORS
 from fedmix.core.stacked import Stacked
-
-MOMENTUM = 0.9
-UNDONE = 0.3  # a step that takes back this much of the last shows too high a rate, or noise
-SLOWING, QUICKENING = 0.6, 1.1  # of the rate, after such a step and after any other
-FIRST_RATE, LEAST_RATE, RECOVERY = 0.4, 0.03, 1.5  # of secants; the last is the most a rate rises
-ROWS_PER_TOLERANCE = 100  # with blind steps, so many rows earn the pace one parameter's tolerance
-SLOWEST_COVARIANCE = 0.5  # the least part of its step that a covariance takes
-JITTER = 0.5  # about the pace that noise alone would give if almost no client answered
-WIDEST_PLAIN, WIDEST_MIXED = 24, 64  # p up to which curvatures cost little beside the E-step
-WIDEST_EXACT, SCARCE_ROWS = 512, 20  # p, and rows per weight
 
 
 @dataclass(frozen=True)
@@ -39,8 +30,10 @@ class Constraints:
 def affords_curvature(mixture: Mixture, rows: int) -> bool:
     """Whether whole curvatures are cheap, or rows too scarce for whitening to stand in for them."""
     width = mixture.width
-    cheap = width <= (WIDEST_MIXED if mixture.rank else WIDEST_PLAIN)
-    return cheap or (len(mixture) == 1 and width <= WIDEST_EXACT and rows < SCARCE_ROWS * width)
+    cheap = width <= (EM.widest_mixed if mixture.rank else EM.widest_plain)
+    return cheap or (
+        len(mixture) == 1 and width <= EM.widest_exact and rows < EM.scarce_rows * width
+    )
 
 
 @dataclass(frozen=True)
@@ -74,7 +67,7 @@ class EMState(Stacked):
     def pace(self, response_rate: float) -> float:
         """The mean of the paces, less what silent nodes explain."""
         shares = self.mixture.shares
-        return float(shares @ self.paces / shares.sum()) - JITTER * (1 - response_rate)
+        return float(shares @ self.paces / shares.sum()) - EM.jitter * (1 - response_rate)
 
     def step(
         self, sums: Statistics, constraints: Constraints, whitening: Whitening, response_rate: float
@@ -96,16 +89,18 @@ class EMState(Stacked):
         old, span = self.mixture.normalised(), self.mixture.span(constraints.exact)
         if constraints.movable is not None:
             movable = torch.arange(old.width) < constraints.movable
-            newton = sums.gradient * movable / (sums.mass[:, None] + m_step.PRIOR_ROWS)
+            newton = sums.gradient * movable / (sums.mass[:, None] + PRIORS.dispersion_rows)
             fitted = torch.full_like(self.fitted, constraints.movable)
         else:
             newton, fitted = m_step.newton_step(old, sums, span, whitening, self.fitted)
 
-        undone = (newton * self.steps).sum(1) < -UNDONE * self.steps.square().sum(1)
-        rates = torch.where(undone, SLOWING * self.rates, (QUICKENING * self.rates).clamp(max=1))
+        undone = (newton * self.steps).sum(1) < -EM.undone * self.steps.square().sum(1)
+        rates = torch.where(
+            undone, EM.slowing * self.rates, (EM.quickening * self.rates).clamp(max=1)
+        )
         blind = constraints.blind(old)
         if blind:
-            rates = self._secant_rates(newton).minimum(RECOVERY * self.rates)
+            rates = self._secant_rates(newton).minimum(EM.recovery * self.rates)
         move = rates[:, None] * newton
         targets = old.weights + move
         velocity = targets - self.targets
@@ -114,13 +109,13 @@ class EMState(Stacked):
         explained = 2 * (move * sums.gradient).sum(1) - _curvature_along(move, sums, span)
         dispersions = m_step.dispersions(old, sums, explained, fitted)
         # A covariance that rests on a few clients can swing for ever, and the weights with it.
-        slowed = (rates / SLOWEST_COVARIANCE).clamp(SLOWEST_COVARIANCE, 1)
+        slowed = (rates / EM.slowest_covariance).clamp(EM.slowest_covariance, 1)
         growth = covariance.growth(old, sums, dispersions, constraints.structure, slowed)
         factors = old.factors @ growth
         away = m_step.absent(old, sums, response_rate)
         new = replace(
             old,
-            weights=targets + MOMENTUM * onward[:, None] * velocity,
+            weights=targets + EM.momentum * onward[:, None] * velocity,
             dispersions=dispersions.maximum(covariance.least_dispersions(factors)),
             shares=m_step.shares(old, sums, response_rate, away),
             factors=factors,
@@ -131,9 +126,9 @@ class EMState(Stacked):
         if blind:  # then short steps do not show that the end is near, and the whole step must
             wanted = _curvature_along(newton, sums, span) / new.dispersions
             paces = paces.maximum(
-                wanted / (2 + sums.rows / ROWS_PER_TOLERANCE).clamp(max=old.width + 2)
+                wanted / (2 + sums.rows / EM.rows_per_tolerance).clamp(max=old.width + 2)
             )
-        leverages = (fitted / (sums.rows + 1)).clamp(max=1 - m_step.LEAST_LEFT)
+        leverages = (fitted / (sums.rows + 1)).clamp(max=1 - EM.least_left)
         return EMState(new, targets, newton, rates, paces, fitted, leverages)
 
     def _secant_rates(self, newton: Tensor) -> Tensor:
@@ -141,7 +136,11 @@ class EMState(Stacked):
         moved = self.mixture.weights - self.targets + self.rates[:, None] * self.steps
         change = self.steps - newton
         rates = (moved * change).sum(1) / change.square().sum(1)
-        return rates.clamp(LEAST_RATE, 1).where(rates > 0, 1).where(self.steps.any(1), FIRST_RATE)
+        return (
+            rates.clamp(EM.least_rate, 1)
+            .where(rates > 0, 1)
+            .where(self.steps.any(1), EM.first_rate)
+        )
 
 
 def _curvature_along(moves: Tensor, sums: Statistics, span: Tensor) -> Tensor:

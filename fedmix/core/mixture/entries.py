@@ -6,17 +6,11 @@ import torch
 from torch import Tensor
 
 from fedmix.core.mixture.em import EMState
-from fedmix.core.mixture.m_step import ALL_HEARD
 from fedmix.core.mixture.merging import merge
 from fedmix.core.mixture.moves import MoveScores, MoveStatistics
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import EM, MOVES
 from fedmix.core.stacked import Stacked
-
-PROVEN, UNTRIED = 5.0, 4.0  # scores for dropping: of a certain group, and of a new component
-FORGETTING = 0.6  # how fast that score fades from one review to the next
-GRACE = 3  # steps that the halves of a split get before they are judged
-SWEEPERS_SHARE = 0.02  # together
-NUDGE = 0.3  # how far a random component starts from the mean, over the population's spread
 
 
 @dataclass(frozen=True)
@@ -31,7 +25,7 @@ class Entries(Stacked):
         probes = torch.nn.functional.normalize(noise(mixture.weights.shape, generator), dim=1)
         reviews, worth = (
             torch.full((len(mixture),), -grace),
-            torch.full_like(mixture.shares, UNTRIED),
+            torch.full_like(mixture.shares, MOVES.untried),
         )
         return Entries(EMState.start(mixture), probes, reviews, worth)
 
@@ -40,9 +34,11 @@ class Entries(Stacked):
     ) -> tuple["Entries", MoveScores]:
         """A proven or sharp group keeps its place while its nodes are `away`."""
         mixture = self.em.mixture
-        proven = (self.worth > PROVEN) | (mixture.dispersions < 2 * mixture.typical_dispersion)
-        remembered = self.worth * torch.where(away & proven, 1, FORGETTING)
-        worth = scores.drop if response_rate >= ALL_HEARD else scores.drop.maximum(remembered)
+        proven = (self.worth > MOVES.proven) | (
+            mixture.dispersions < 2 * mixture.typical_dispersion
+        )
+        remembered = self.worth * torch.where(away & proven, 1, MOVES.forgetting)
+        worth = scores.drop if response_rate >= EM.all_heard else scores.drop.maximum(remembered)
         merging = scores.merge.masked_fill(away | away[scores.partners], torch.inf)
         entries = Entries(self.em, moves.turned(self.probes), self.reviews + 1, worth)
         return entries, replace(scores, drop=worth, merge=merging)
@@ -55,17 +51,19 @@ class Entries(Stacked):
         self, chosen: list[int], moves: MoveStatistics, generator: torch.Generator
     ) -> "Entries":
         halves = moves[chosen].split(self.em.reached[chosen], self.probes[chosen])
-        return Entries.start(halves, generator, GRACE)
+        return Entries.start(halves, generator, MOVES.grace)
 
     def sweepers(self, count: int, generator: torch.Generator) -> "Entries":
         """Components as wide as the population. They gather the groups that the list missed."""
         mixture = self.em.reached
         variance = mixture.total_variance
         nudges = (
-            NUDGE * (variance / mixture.width).sqrt() * noise((count, mixture.width), generator)
+            MOVES.nudge
+            * (variance / mixture.width).sqrt()
+            * noise((count, mixture.width), generator)
         )
         wide = Mixture.plain(mixture.mean + nudges, variance.repeat(count), mixture.family_name)
-        return Entries.start(replace(wide, shares=SWEEPERS_SHARE * wide.shares), generator)
+        return Entries.start(replace(wide, shares=MOVES.sweepers_share * wide.shares), generator)
 
 
 def noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

@@ -6,16 +6,11 @@ from torch import Tensor
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import EM, PRIORS
 
-PRIOR_ROWS = 4.0  # keep a dispersion from collapsing onto a few rows
 PRIOR_SHARE = 1e-3  # clients, which keep every share positive
 MIN_DISPERSION = 1e-18  # of the pooled model's, which one wild target can make huge
-LEAST_LEFT = 0.2  # of the squares and of the degrees of freedom, whatever a step claims to fit
-FREE_INTERCEPT = 0.01  # of the ridge on a slope, or a group's level would leak into idle slopes
-SOFTENED = 0.4  # of MacKay's ridge on a group, whose clients were chosen to suit its weights
-UNSHRUNK = 3  # weights that shrinking cannot improve: the intercept, and two by James and Stein
 DAMPING = 1e-6  # leaves the answer as it is, and lets a fold without clients stay where it was
-ALL_HEARD = 0.99  # a response rate that counts as complete
 
 
 def newton_step(
@@ -61,7 +56,7 @@ def _ridges(
     """
     weak = mixture.dispersions / mixture.family.prior_variance
     size = slopes.square() @ spectrum / mixture.dispersions + 1 / (sums.mass + 1)
-    estimate = (fitted - UNSHRUNK).clamp(min=0) / size * (len(mixture) == 1)
+    estimate = (fitted - PRIORS.unshrunk).clamp(min=0) / size * (len(mixture) == 1)
     return weak.outer(spectrum + mixture.intercepts) + estimate.outer(spectrum)
 
 
@@ -79,25 +74,29 @@ def _pulls_to_mean(
     if not mixture.family.linear and len(mixture) > 1:
         by_chance = shares.square() @ (slopes - mean).square() @ spectrum / (1 - shares @ shares)
         shared = (1 - by_chance / (mean.square() @ spectrum)).nan_to_num().clamp(0, 1)
-        free, metric, mean = SOFTENED * fitted, spectrum, mean.where(intercepts, shared * mean)
+        free, metric, mean = (
+            PRIORS.softened * fitted,
+            spectrum,
+            mean.where(intercepts, shared * mean),
+        )
     size = (slopes - mean).square() @ metric.where(~intercepts, 1)
     ridge = mixture.dispersions * free / size.clamp(min=1) * (len(mixture) > 1)
-    return ridge.outer(metric.where(~intercepts, FREE_INTERCEPT)), slopes - mean
+    return ridge.outer(metric.where(~intercepts, PRIORS.free_intercept)), slopes - mean
 
 
 def dispersions(old: Mixture, sums: Statistics, explained: Tensor, fitted: Tensor) -> Tensor:
     """(K,) after a step that explains so much of the squares, by fitting so many parameters."""
-    squares = (sums.squares - explained).clamp(LEAST_LEFT * sums.squares, sums.squares)
-    freedom = (sums.mass - fitted).clamp(min=LEAST_LEFT * sums.mass)
-    prior = PRIOR_ROWS * old.typical_dispersion
-    pearson = ((squares + prior) / (freedom + PRIOR_ROWS)).clamp(min=MIN_DISPERSION)
+    squares = (sums.squares - explained).clamp(EM.least_left * sums.squares, sums.squares)
+    freedom = (sums.mass - fitted).clamp(min=EM.least_left * sums.mass)
+    prior = PRIORS.dispersion_rows * old.typical_dispersion
+    pearson = ((squares + prior) / (freedom + PRIORS.dispersion_rows)).clamp(min=MIN_DISPERSION)
     return old.family.dispersion(old.dispersions, pearson, sums.dispersion_terms)
 
 
 def absent(mixture: Mixture, sums: Statistics, response_rate: float) -> Tensor:
     """(K,) the components whose clients seem to be on the nodes that did not answer."""
     expected = mixture.shares / mixture.shares.sum() * sums.clients.sum()
-    return (sums.clients <= expected / 2) & (response_rate < ALL_HEARD)
+    return (sums.clients <= expected / 2) & (response_rate < EM.all_heard)
 
 
 def shares(old: Mixture, sums: Statistics, response_rate: float, away: Tensor) -> Tensor:

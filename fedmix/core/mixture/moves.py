@@ -11,16 +11,10 @@ from fedmix.core.mixture import merging
 from fedmix.core.mixture.e_step import NEGLIGIBLE, Explanation, Statistics
 from fedmix.core.mixture.m_step import DAMPING
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import MOVES
 from fedmix.core.stacked import Stacked
 
 SURE = 1e-6  # this near to 1, rounding hides how badly the other components fit a batch
-CHANCE_PER_WEIGHT = 1.3  # log-likelihood that a spurious component gains, beside BIC's two terms
-MISFIT_PER_ROW, MISFIT_PER_LONE_ROW = 0.001, 0.02  # and by mimicking the noise's true shape
-TWINS = 0.1  # squared distance, over the dispersion, that no prediction would notice
-ROWS_TO_SPLIT = 8  # per weight
-SPLIT_MARGIN = 2.5  # standard errors beyond the largest eigenvalue of noise, which is √(2p)
-UNCLIPPED = 1.2  # undoes the shrinking of a product of two clipped residuals
-SPLIT_PARTS = 0.05, 0.8  # the least and the most of a dispersion that a split may explain
 
 
 @dataclass(frozen=True)
@@ -69,8 +63,8 @@ class MoveStatistics(Stacked):
 
     def split(self, mixture: Mixture, probes: Tensor) -> Mixture:
         """Two halves of every component, either side of it along its probe."""
-        between = UNCLIPPED * (self.pairs * probes).sum(1) / self.paired_rows
-        between = between.clamp(*(part * mixture.dispersions for part in SPLIT_PARTS))
+        between = MOVES.unclipped * (self.pairs * probes).sum(1) / self.paired_rows
+        between = between.clamp(*(part * mixture.dispersions for part in MOVES.split_parts))
         half = replace(
             mixture, dispersions=mixture.dispersions - between, shares=mixture.shares / 2
         )
@@ -107,16 +101,18 @@ class MoveScores:
     ) -> "MoveScores":
         """For components that have `fitted` so many parameters each."""
         clients, width = float(sums.clients.sum()), mixture.width
-        chance = CHANCE_PER_WEIGHT * fitted + 2 * math.log(clients + 1)
-        misfit = MISFIT_PER_ROW * sums.rows + MISFIT_PER_LONE_ROW * (sums.rows - moves.paired_rows)
+        chance = MOVES.chance_per_weight * fitted + 2 * math.log(clients + 1)
+        misfit = MOVES.misfit_per_row * sums.rows + MOVES.misfit_per_lone_row * (
+            sums.rows - moves.paired_rows
+        )
         partners = merging.partners(mixture)
         drop = (moves.drop + clients * (-mixture.shares).log1p()) / (chance + misfit)
         merge = moves.merge / (chance + misfit + misfit[partners])
         gaps, twins = _noticeable_gaps(mixture, sums, chance).min(1)
         twinned = gaps < merge.clamp(max=1)
         errors = moves.pair_squares.sqrt().clamp(min=torch.finfo(torch.float64).tiny)
-        split = (moves.pairs * probes).sum(1) / errors / (math.sqrt(2 * width) + SPLIT_MARGIN)
-        split = split * (sums.rows > ROWS_TO_SPLIT * fitted)
+        split = (moves.pairs * probes).sum(1) / errors / (math.sqrt(2 * width) + MOVES.split_margin)
+        split = split * (sums.rows > MOVES.rows_to_split * fitted)
         return MoveScores(drop, gaps.where(twinned, merge), twins.where(twinned, partners), split)
 
     def removals(
@@ -145,7 +141,7 @@ def _noticeable_gaps(mixture: Mixture, sums: Statistics, chance: Tensor) -> Tens
     """(K, K) under 1 for twins, which differ in noise alone: predictions gain nothing by them."""
     scales = mixture.dispersions.sqrt()
     errors = mixture.dispersions * mixture.width / sums.rows.clamp(min=1)
-    unnoticed = TWINS * scales.outer(scales) + 2 * (errors[:, None] + errors)
+    unnoticed = MOVES.twins * scales.outer(scales) + 2 * (errors[:, None] + errors)
     gaps = torch.cdist(mixture.weights, mixture.weights).square() / unnoticed
     if sums.curvature.shape[1]:  # Wald's test ignores gaps along which one of the two has no data
         information = sums.curvature + torch.eye(mixture.width) * DAMPING

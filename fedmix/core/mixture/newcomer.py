@@ -9,9 +9,7 @@ from fedmix.core.block import Block
 from fedmix.core.families.family import Family
 from fedmix.core.mixture.client_posterior import Prediction
 from fedmix.core.mixture.parameters import Mixture
-
-BEYOND_CHANCE = 3.0  # times the squared distance that noise alone puts between two estimates
-SWAYED = 20.0  # times the mixture's own squared error: least squares has followed wild targets
+from fedmix.core.policy import PRIORS, ROBUST
 
 
 def mean_squared_error(weights: Tensor, moments: Tensor) -> Tensor:
@@ -31,8 +29,10 @@ def newcomer_weights(mixture: Mixture, moments: Tensor, rows: float) -> Tensor:
     gram, products = moments[:-1, :-1], moments[:-1, -1]
     line = torch.linalg.pinv(gram, hermitian=True) @ products
     error = mean_squared_error(line, moments)
-    apart = (line - mean) @ gram @ (line - mean) > BEYOND_CHANCE * error * mixture.width / freedom
-    return line if apart and error < SWAYED * mixture.total_variance else mean
+    apart = (line - mean) @ gram @ (
+        line - mean
+    ) > PRIORS.line_beyond_chance * error * mixture.width / freedom
+    return line if apart and error < ROBUST.swayed * mixture.total_variance else mean
 
 
 def gated_gains(block: Block, mixture: Mixture) -> Tensor:

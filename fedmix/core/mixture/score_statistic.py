@@ -8,9 +8,7 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.mixture.e_step import Explanation, responsibilities
 from fedmix.core.mixture.parameters import Mixture
-
-SIGNIFICANT = 4.0  # standard errors
-PAIRED_ROWS = 16  # of a batch that enter the test
+from fedmix.core.policy import CHOICE
 
 
 @dataclass(frozen=True)
@@ -28,13 +26,16 @@ class ScoreTest:
     @staticmethod
     def of(block: Block, plain: Mixture, groups: Tensor) -> "ScoreTest":
         """Around the components where the (K,) `groups` are 1."""
-        if (block.lengths > PAIRED_ROWS).any():
+        if (block.lengths > CHOICE.paired_rows).any():
             block = block.shuffled(0)
-        block = block.unrolled(PAIRED_ROWS)
+        block = block.unrolled(CHOICE.paired_rows)
         explained = Explanation.of(block, plain)
         posterior = responsibilities(explained.joint)[0] * groups.to(block.x)
-        x, pulls = block.x[:, :PAIRED_ROWS], block.by_row(explained.working.pulls)[:, :PAIRED_ROWS]
-        sizes = block.sizes.clamp(max=PAIRED_ROWS)
+        x, pulls = (
+            block.x[:, : CHOICE.paired_rows],
+            block.by_row(explained.working.pulls)[:, : CHOICE.paired_rows],
+        )
+        sizes = block.sizes.clamp(max=CHOICE.paired_rows)
         distinct = (1 - torch.eye(x.shape[1]).to(x)) / (sizes - 1).clamp(min=1)[:, None, None]
         shared, standardised = (
             (pulls * weight[:, None, None]).flatten(2) @ pulls.flatten(2).mT * distinct
@@ -48,4 +49,4 @@ class ScoreTest:
     @property
     def significant(self) -> Tensor:
         """(2,)"""
-        return self.products > SIGNIFICANT * self.squares.sqrt()
+        return self.products > CHOICE.effects_shown * self.squares.sqrt()

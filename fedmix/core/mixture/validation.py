@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NotRequired  # pydantic refuses typing's before Python 3.12
 
 import torch
 from torch import Tensor
-from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
+from typing_extensions import TypedDict
 
 from fedmix.core.block import Block
+from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.client_posterior import ClientPosterior
+from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import CHOICE
 from fedmix.core.robust.sums import SIEVE, Sieve
 
-REVEALED = 8  # a held-out client reveals half of its rows, up to so many
-TURNS = 4  # different sets of revealed rows, over which its error is averaged
 CEILING = 10  # on one client's error, in times the pooled model's on all clients
-SCORED = 64  # rows that a client counts for at most, so that a giant does not decide alone
 
 
 class Standing(TypedDict):
@@ -26,76 +27,82 @@ class Standing(TypedDict):
     mse: float | None
     se: float | None  # of its difference from the chosen model
     chosen: bool
+    likelihood: NotRequired[float]  # its logarithm for each row, less the chosen model's
+    beaten_by: NotRequired[int]  # if it is out, the position of a model that is clearly better
+    beaten_se: NotRequired[float]  # of that difference
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Sums over held-out clients, for M models. A client's error is a part of its ceiling."""
+    """Sums over held-out clients, for M models. Errors are in units of the cap on one client's."""
 
     errors: Tensor  # (M,)
     products: Tensor  # (M, M) of each client's errors
+    likelihoods: Tensor  # (M,) logarithms, of all a client's rows
     clients: Tensor  # ()
-    rows: Tensor  # () that the errors count for
-    powers: Tensor  # (3, p + 1) sums of the powers 0, 2 and 4 of (x, y) around its client's mean
+    rows: Tensor  # ()
+    weighed_rows: Tensor  # () that the errors count for
 
     @staticmethod
-    def of(block: Block, models: Sequence[Mixture], total: float, sieve: Sieve = SIEVE) -> "Scores":
-        """`total` is the pooled model's error on all clients."""
+    def of(
+        block: Block, models: Sequence[Mixture], total: float, cap: float, sieve: Sieve = SIEVE
+    ) -> "Scores":
+        """`total` is the pooled model's error on all clients.
+
+        A client whose error under some model is above the `cap` weighs so much less under all.
+        """
         block, ceiling = sieve.scored_rows(block, models, total), CEILING * total
         block = block.take(block.lengths >= 2).shuffled(0)
-        rows = block.lengths.clamp(max=SCORED)
-        errors = (rows[:, None] * unseen_errors(block, models) / ceiling).nan_to_num(1).clamp(max=1)
-        both = torch.cat([block.x, block.y[..., None]], 2)
-        trials = block.trials[..., None]
-        within = (
-            both - (trials * both).sum(1, keepdim=True) / trials.sum(1, keepdim=True)
-        ).square()
-        powers = torch.stack([(trials * within**power).sum((0, 1)) for power in range(3)])
-        clients = errors.new_tensor(len(block))
-        return Scores(errors.sum(0), errors.T @ errors, clients, rows.sum().to(errors), powers)
+        rows = block.lengths.clamp(max=CHOICE.scored).double()
+        errors = (
+            (rows[:, None] * unseen_errors(block, models)).nan_to_num(ceiling).clamp(max=ceiling)
+        )
+        largest = errors.amax(1).clamp(min=cap)
+        errors = errors / largest[:, None]
+        joints = (Explanation.of(block, model).joint for model in models)
+        likelihoods = torch.stack([joint.logsumexp(1).sum() for joint in joints])
+        return Scores(
+            errors.sum(0),
+            errors.T @ errors,
+            likelihoods.nan_to_num(-torch.inf),
+            errors.new_tensor(len(block)),
+            block.lengths.sum().double(),
+            rows @ (cap / largest),
+        )
 
     @property
-    def kurtoses(self) -> tuple[float, float]:
-        """Of the columns and of the target, within a client: 3 if Gaussian, more with far rows."""
-        rows, second, fourth = self.powers
-        moments, variances = rows * fourth, second.square()
-        return float(moments[:-1].sum() / variances[:-1].sum()), float(moments[-1] / variances[-1])
-
-    @property
-    def gains(self) -> Tensor:
-        """(M, M) by how much a column's model beats a row's."""
-        return self.errors[:, None] - self.errors
-
-    @property
-    def standard_errors(self) -> Tensor:
-        """(M, M) of the gains. Clients, not rows, are the independent units."""
-        own = self.products.diagonal()
+    def leads(self) -> Leads:
+        """Clients, not rows, are the independent units."""
+        gains, own = self.errors[:, None] - self.errors, self.products.diagonal()
         squares = own[:, None] + own - 2 * self.products
-        return (squares - self.gains.square() / self.clients.clamp(min=1)).clamp(min=0).sqrt()
-
-    def beaten(self, model: int, margin: float) -> bool:
-        """Whether another model is better by so many standard errors."""
-        return bool((self.gains[model] > margin * self.standard_errors[model]).any())
-
-    def scaled(self, factors: Tensor) -> "Scores":
-        errors, products = self.errors * factors, self.products * factors.outer(factors)
-        return replace(self, errors=errors, products=products)
+        variances = (squares - gains.square() / self.clients.clamp(min=1)).clamp(min=0)
+        return Leads(gains, variances.sqrt(), self.errors, CHOICE.decisive)
 
     def without(self, models: list[int]) -> "Scores":
         kept = [model for model in range(len(self.errors)) if model not in models]
-        return replace(self, errors=self.errors[kept], products=self.products[kept][:, kept])
+        return replace(
+            self,
+            errors=self.errors[kept],
+            products=self.products[kept][:, kept],
+            likelihoods=self.likelihoods[kept],
+        )
 
 
 def unseen_errors(block: Block, models: Sequence[Mixture]) -> Tensor:
     """(B, M) mean losses on the rows that a client has not revealed."""
-    order = block.drawn(TURNS * REVEALED)
-    everyone = torch.arange(len(block)).repeat(TURNS)
-    turns = torch.arange(TURNS).repeat_interleave(len(block))[:, None]
+    order = block.drawn(CHOICE.turns * CHOICE.revealed)
+    everyone = torch.arange(len(block)).repeat(CHOICE.turns)
+    turns = torch.arange(CHOICE.turns).repeat_interleave(len(block))[:, None]
     drawn = block.lengths.clamp(max=order.shape[1])[everyone, None]
-    counts, ranks = ((drawn + 1) // 2).clamp(max=REVEALED), torch.arange(order.shape[1])[:REVEALED]
-    index = order[everyone].gather(1, (ranks + turns * (drawn // TURNS).clamp(min=1)) % drawn)
+    counts, ranks = (
+        ((drawn + 1) // 2).clamp(max=CHOICE.revealed),
+        torch.arange(order.shape[1])[: CHOICE.revealed],
+    )
+    index = order[everyone].gather(
+        1, (ranks + turns * (drawn // CHOICE.turns).clamp(min=1)) % drawn
+    )
     hidden = block.trials[everyone].scatter_add(1, index, -(ranks < counts).long())
-    hidden = hidden.view(TURNS, *block.y.shape)
+    hidden = hidden.view(CHOICE.turns, *block.y.shape)
     repeated = block.single_trials().batches(everyone)
     history = repeated.pick_rows(index, counts[:, 0])
     errors = []

@@ -9,15 +9,7 @@ from torch import Tensor
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.covariance import LEAST_RATIO
 from fedmix.core.mixture.parameters import Mixture
-
-NOISY = 9.0  # times the sharpest group's dispersion: three times its noise
-WEAK_SIGNAL = 2.0  # variance explained, over the dispersion
-FLAT_SLOPES = 0.1  # likewise, by the slopes alone and beyond what chance gives
-RUNG = 2.0  # times the sharpest group's dispersion: the narrowest that such a ladder reaches
-CROWD = 4  # noisy components: more than a population of real groups is likely to have
-DWARFED = 4.0  # times a component's share, or its dispersion
-UNSEEN_SHARE = 1e-3  # prior weight of clients unlike any that the fit has seen
-WIDER = 4.0  # their variance, over that of the groups together
+from fedmix.core.policy import ROBUST
 
 
 def outlier_components(mixture: Mixture, whitening: Whitening, rows: int) -> Tensor:
@@ -32,22 +24,24 @@ def outlier_components(mixture: Mixture, whitening: Whitening, rows: int) -> Ten
     noisier = dispersions / dispersions[shares >= shares.mean() / 2].min()
     slopes = (weights - whitening.flat)[:, 1:].square().sum(1) / dispersions
     signal = torch.maximum(slopes, weights.square().sum(1) / dispersions)
-    noisy = (noisier > NOISY) & (signal < (noisier / NOISY).clamp(max=2 * WEAK_SIGNAL))
-    wide = noisy & (signal < WEAK_SIGNAL)
+    noisy = (noisier > ROBUST.noisy) & (
+        signal < (noisier / ROBUST.noisy).clamp(max=2 * ROBUST.weak_signal)
+    )
+    wide = noisy & (signal < ROBUST.weak_signal)
 
     # Slopes that explain nothing, where others' do.
     by_chance = 2 * mixture.width / (rows * shares)
-    flat = (slopes < FLAT_SLOPES + by_chance) & (slopes.max() > 1)
+    flat = (slopes < ROBUST.flat_slopes + by_chance) & (slopes.max() > 1)
     # Noise without signal has heavy tails, and comes as a ladder of widths.
-    ladder = flat & (noisier > RUNG) & ((wide & flat).sum() > 1)
+    ladder = flat & (noisier > ROBUST.rung) & ((wide & flat).sum() > 1)
     if mixture.rank:
         return wide & flat | ladder
     # A crowd is how a plain mixture covers the clients that it cannot tell apart.
-    crowd = noisy & (noisy.sum() >= CROWD)
+    crowd = noisy & (noisy.sum() >= ROBUST.crowd)
     # Heavy tails leave small, noisy components in the shadow of a far larger one.
     within_reach = torch.cdist(weights, weights).square() < 2 * dispersions[:, None]
-    tail_of = within_reach & (dispersions[:, None] > DWARFED * dispersions)
-    shadowed = ((shares > DWARFED * shares[:, None]) & (wide[:, None] | tail_of)).any(1)
+    tail_of = within_reach & (dispersions[:, None] > ROBUST.dwarfed * dispersions)
+    shadowed = ((shares > ROBUST.dwarfed * shares[:, None]) & (wide[:, None] | tail_of)).any(1)
     return wide & flat | ladder | crowd | shadowed
 
 
@@ -62,13 +56,13 @@ def catch_all(groups: Mixture) -> Mixture:
     gates = None
     if groups.gates is not None:  # in step with the groups' mean, so that it stays about as rare
         gates = groups.shares[None] @ groups.gates
-        gates[0, 0] += math.log(UNSEEN_SHARE)
+        gates[0, 0] += math.log(ROBUST.unseen_share)
     return replace(
         groups,
         gates=gates,
         extras=groups.shares[None] @ groups.extras,
         weights=groups.mean[None],
-        dispersions=WIDER * dispersion[None],
-        shares=groups.shares.new_full((1,), UNSEEN_SHARE),
-        factors=torch.linalg.cholesky(WIDER * covariance + floor)[None],
+        dispersions=ROBUST.wider * dispersion[None],
+        shares=groups.shares.new_full((1,), ROBUST.unseen_share),
+        factors=torch.linalg.cholesky(ROBUST.wider * covariance + floor)[None],
     )

@@ -8,10 +8,7 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
-
-ODD_ROWS = 4  # if more than one in so many of its rows are far, the client itself is what differs
-BATCH_SLACK = 0.4  # of a row's squared limit: a whole batch's mean varies less than one row does
-SPARE_ROWS = 4  # added to a batch's size, so that a short one has a row's own limit
+from fedmix.core.policy import ROBUST
 
 
 def far_rows(block: Block, mixture: Mixture, limit: float) -> Tensor:
@@ -36,13 +33,13 @@ def tamed(block: Block, mixture: Mixture, *, selecting: bool = False) -> Block:
     if math.isinf(mixture.family.wild):
         return block
     wild = (far_rows if selecting else wild_targets)(block, mixture, mixture.family.wild)
-    wild &= ODD_ROWS * wild.sum(1, keepdim=True) <= block.sizes[:, None]
+    wild &= ROBUST.odd_rows * wild.sum(1, keepdim=True) <= block.sizes[:, None]
     return block.keep_rows(~wild) if wild.any() else block
 
 
 def near_batches(block: Block, explained: Explanation) -> Tensor:
     """(B, K) false where a whole batch is wild, as a component sees it."""
-    limit = BATCH_SLACK * explained.mixture.family.wild**2
+    limit = ROBUST.batch_slack * explained.mixture.family.wild**2
     if math.isinf(limit):
         return torch.ones_like(explained.joint, dtype=torch.bool)
-    return explained.distances < limit * (block.sizes[:, None] + SPARE_ROWS)
+    return explained.distances < limit * (block.sizes[:, None] + ROBUST.spare_rows)

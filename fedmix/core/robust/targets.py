@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.families.registry import FAMILIES, GAUSSIAN
-from fedmix.core.robust.rows import ODD_ROWS
+from fedmix.core.policy import ROBUST
 from fedmix.core.rows import CHUNK_ROWS, Rows
 
 SUSPECT = 5.0  # standard deviations, beyond which a row does not shape the regression
@@ -49,11 +49,11 @@ def outlying_rows(rows: Rows) -> tuple[Tensor, Tensor]:
     def few(far: Tensor) -> Tensor:
         """(clients,)"""
         counts = owners[far].bincount(minlength=len(sizes))
-        return (counts <= (sizes // ODD_ROWS).clamp(min=1)) & (counts < sizes)
+        return (counts <= (sizes // ROBUST.odd_rows).clamp(min=1)) & (counts < sizes)
 
     medians = pd.Series((y - fitted).numpy()).groupby(owners.numpy()).transform("median")
     for_all = wild(fitted, torch.ones_like(suspects))
-    for_own = wild(fitted + torch.tensor(medians.to_numpy()), sizes[owners] >= ODD_ROWS)
+    for_own = wild(fitted + torch.tensor(medians.to_numpy()), sizes[owners] >= ROBUST.odd_rows)
     differing = ~few(for_all)
     rare = int(differing.sum()) <= max(1, len(sizes) // RARE_CLIENTS)
     odd = for_own & few(for_own)[owners] | for_all & ~differing[owners]
@@ -70,7 +70,7 @@ def _far(residuals: Tensor, votes: Tensor, limit: float, floor: float = 0.0) -> 
     below = votes[order].cumsum(0)
     variances = ((votes[order] * squares).cumsum(0) / below).clamp(min=floor**2)
     rest = torch.arange(1, len(squares) + 1)
-    usual = (rest >= FEWEST_ROWS) & (ODD_ROWS * (len(squares) - rest) <= len(squares))
+    usual = (rest >= FEWEST_ROWS) & (ROBUST.odd_rows * (len(squares) - rest) <= len(squares))
     usual &= below.round() > (votes.sum() - below).round()
     gaps = (usual[:-1] & (squares[1:] > limit**2 * variances[:-1])).nonzero()
     far = torch.zeros_like(usual)

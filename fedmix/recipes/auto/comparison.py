@@ -2,14 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import median
 
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.validation import CEILING, Scores, Standing
+from fedmix.core.mixture.validation import Scores, Standing
+from fedmix.core.policy import CHOICE
 from fedmix.federation.context import FitContext
-from fedmix.recipes.common.compared import GROUPS, MIXED_GROUPS, POOLED, SLOPES, ComparedModel
+from fedmix.recipes.common.compared import (
+    GROUPS,
+    MIXED_GROUPS,
+    POOLED,
+    SLOPES,
+    ComparedModel,
+    typical_loss,
+)
 from fedmix.recipes.common.em_questions import AskScores, AskStep, StepAnswer
-
-LOST = 3.0  # standard errors behind the leader, at which a model takes no more steps
 
 
 @dataclass(frozen=True)
@@ -17,6 +24,7 @@ class Comparison:
     models: tuple[ComparedModel, ...] = ()
     failed: tuple[str, ...] = ()  # the names of those that failed numerically
     scores: Scores | None = None  # of the last exchange
+    cap: float = 1.0  # their unit
 
     @property
     def resting(self) -> bool:
@@ -41,34 +49,61 @@ class Comparison:
         self, answers: Sequence[StepAnswer], scores: Scores | None, rate: float, context: FitContext
     ) -> "Comparison":
         pending, models, failed = iter(answers), [], []
-        fair = scores and self.discounted(scores, context)
+        rivals = scores.leads.beaten_by(CHOICE.lost) if scores else None
         for position, one in enumerate(self.models):
             try:
                 one = one if one.resting else one.advance(next(pending), rate, context)
             except ArithmeticError:
                 failed.append(position)
                 continue
-            lost = fair is not None and fair.beaten(position, LOST)
+            lost = rivals is not None and rivals[position] is not None
             models.append(replace(one, resting=one.resting or lost))
         names = (self.models[position].name for position in failed)
-        return Comparison(tuple(models), (*self.failed, *names), scores and scores.without(failed))
+        cap = self.ask_scores(context).cap if scores else self.cap
+        return Comparison(
+            tuple(models), (*self.failed, *names), scores and scores.without(failed), cap
+        )
 
-    def discounted(self, scores: Scores, context: FitContext) -> Scores:
-        optimism = scores.errors.new_tensor([one.optimism(context.rows) for one in self.models])
-        return scores.scaled(1 + optimism)
+    def choice(self, list_leads: bool) -> int | None:
+        """The winner's position, if there are scores.
+
+        Of the models that no other clearly beats, it has the fewest groups, and then the highest
+        likelihood. A list that leads comes before all.
+        """
+        if self.scores is None or not self.models:
+            return None
+        leads, likelihoods = self.scores.leads, self.scores.likelihoods.tolist()
+        rivals = zip(self.models, leads.beaten_by(), strict=True)
+        # A likelihood takes uneven noise for random slopes, so errors must show a gain first.
+        alike = any(one.name == POOLED and rival is None for one, rival in rivals)
+
+        def rank(position: int) -> tuple[bool, int, bool, bool, float]:
+            name, groups = self.models[position].name, len(self.models[position].mixture)
+            follows, listed = not (list_leads and name == GROUPS), name in (GROUPS, MIXED_GROUPS)
+            return follows, groups, listed, alike and name in SLOPES, -likelihoods[position]
+
+        return leads.first_unbeaten(sorted(range(len(self.models)), key=rank))
 
     def standings(self, chosen: int, context: FitContext) -> tuple[Standing, ...]:
         """In the units of the target. There are no figures if no client could be scored."""
-        assert self.scores is not None
-        unit = CEILING * _total_loss(context) * context.frame.scale**2 / self.scores.rows
-        errors, behind = unit * self.scores.errors, unit * self.scores.standard_errors[chosen]
-        scored = (
-            Standing(model=one.name, groups=len(one.mixture), mse=mse, se=se, chosen=at == chosen)
-            for at, (one, mse, se) in enumerate(
-                zip(self.models, errors.tolist(), behind.tolist(), strict=True)
+        scores = self.scores
+        assert scores is not None
+        leads, scored = scores.leads, []
+        unit = self.cap * context.frame.scale**2 / scores.weighed_rows
+        errors, doubts = (unit * scores.errors).tolist(), (unit * leads.standard_errors).tolist()
+        likelihoods = ((scores.likelihoods - scores.likelihoods[chosen]) / scores.rows).tolist()
+        for at, rival in enumerate(leads.beaten_by()) if scores.rows else ():
+            standing = Standing(
+                model=self.models[at].name,
+                groups=len(self.models[at].mixture),
+                mse=errors[at],
+                se=doubts[at][chosen],
+                chosen=at == chosen,
+                likelihood=likelihoods[at],
             )
-            if self.scores.rows
-        )
+            if rival is not None:
+                standing |= {"beaten_by": rival, "beaten_se": doubts[at][rival]}
+            scored.append(standing)
         failed = (
             Standing(model=n, groups=None, mse=None, se=None, chosen=False) for n in self.failed
         )
@@ -77,8 +112,7 @@ class Comparison:
 
 def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
     """Of models by fold."""
-    return AskScores(tuple(map(tuple, models)), context.compared, _total_loss(context))
-
-
-def _total_loss(context: FitContext) -> float:
-    return (context.rows + context.copies) * context.frame.response.loss
+    total = (context.rows + context.copies) * context.frame.response.loss
+    loss = median(typical_loss(one, context) for one in models[0])
+    cap = CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)
+    return AskScores(tuple(map(tuple, models)), context.compared, total, cap)

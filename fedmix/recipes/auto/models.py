@@ -7,21 +7,16 @@ import torch
 from torch import Tensor
 
 from fedmix.core.mixture import merging
-from fedmix.core.mixture.newcomer import SWAYED
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.score_statistic import ScoreTest
+from fedmix.core.policy import ROBUST
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
+from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common import compared as kinds
 from fedmix.recipes.common.compared import ComparedModel
 
-WIDEST_EFFECTS, DIRECTIONS = 32, 16  # up to this p all slopes are random; beyond it, so many
-FEW_CLIENTS = 500  # with so few, random slopes are cheap but slow to settle, so they start early
-FIRST_EFFECTS = 0.3  # the variance that a group's random effects start with, over its dispersion
-APART = 9.0  # squared distance to the nearest group, over the dispersion: groups do not overlap
-USUAL_SIZES = 2, 4, 8, 16
-FLAT_COST = 0.1  # nats per row: mergers cheaper than this are alike
-NEAR_SIZE = 1.3  # the list's natural size stands in for the usual ones within this factor
+WIDEST_EFFECTS = 32  # up to this p all slopes are random; beyond it, so many
 
 
 def beside_search(context: FitContext) -> list[ComparedModel]:
@@ -42,7 +37,9 @@ def after_search(
     # Groups that overlap may only tile a continuum, which random effects describe better.
     groups = plain[~outlier_components(plain, context.frame, context.rows)]
     gaps = torch.cdist(groups.weights, groups.weights).fill_diagonal_(torch.inf)
-    distinct = len(groups) > 1 and (gaps.amin(1).square() / groups.dispersions).median() > APART
+    distinct = (
+        len(groups) > 1 and (gaps.amin(1).square() / groups.dispersions).median() > MODELS.apart
+    )
     if leads and distinct and not context.settings.deviation:
         return [replace(listed, resting=True)]
     offsets = plain.offsets.unflatten(1, (-1, plain.columns))
@@ -67,7 +64,7 @@ def leading_directions(covariance: Tensor, outputs: int) -> Tensor:
     """(m · p, q) orthonormal: the intercepts, and the slopes in which clients differ most."""
     own = torch.eye(len(covariance)).double()
     if outputs * len(covariance) > WIDEST_EFFECTS:
-        count = max(DIRECTIONS // outputs - 1, 0)
+        count = max(MODELS.directions // outputs - 1, 0)
         slopes = torch.linalg.eigh(covariance[1:, 1:]).eigenvectors
         own = torch.block_diag(own[:1, :1], slopes[:, len(slopes) - count :])
     return torch.block_diag(*[own] * outputs)
@@ -84,7 +81,7 @@ def _intercepts(context: FitContext) -> Tensor:
 
 
 def _early(context: FitContext) -> bool:
-    return len(context.frame.start) <= WIDEST_EFFECTS and context.clients <= FEW_CLIENTS
+    return len(context.frame.start) <= WIDEST_EFFECTS and context.clients <= MODELS.few_clients
 
 
 def _one_group(directions: Tensor, context: FitContext, variance: float = 1.0) -> Mixture:
@@ -119,7 +116,9 @@ def _with_slopes(mixed: Mixture, context: FitContext) -> list[ComparedModel]:
 
 def _with_effects(plain: Mixture, directions: Tensor, context: FitContext) -> Mixture:
     rank = directions.shape[1]
-    factors = (FIRST_EFFECTS * plain.dispersions / rank).sqrt()[:, None, None] * torch.eye(rank)
+    factors = (MODELS.first_effects * plain.dispersions / rank).sqrt()[:, None, None] * torch.eye(
+        rank
+    )
     name = context.frame.response.family_name
     return replace(plain, factors=factors, directions=directions, family_name=name)
 
@@ -129,15 +128,19 @@ def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[C
     levels = merging.coarsenings(plain, mixed)
     most = min(len(levels), context.settings.groups or len(levels))
     costs = torch.tensor([cost for _, cost in levels] + [0.0])
-    jumps = (costs[:-1] / (costs[1:] + FLAT_COST / torch.arange(1, len(costs))))[:most]
-    sizes = {size for size in USUAL_SIZES if size <= most}
+    jumps = (costs[:-1] / (costs[1:] + MODELS.flat_cost / torch.arange(1, len(costs))))[:most]
+    sizes = {size for size in MODELS.usual_sizes if size <= most}
     if jumps.max() > 1:
         natural = int(jumps.argmax()) + 1
-        sizes = {size for size in sizes if not 1 / NEAR_SIZE < size / natural < NEAR_SIZE}
+        sizes = {
+            size for size in sizes if not 1 / MODELS.near_size < size / natural < MODELS.near_size
+        }
         sizes.add(natural)
     # One group is among the simple models, but wild targets can sway those from their first step.
     sizes = (
-        sizes | {1} if plain.family.linear and SWAYED * plain.total_variance < 1 else sizes - {1}
+        sizes | {1}
+        if plain.family.linear and ROBUST.swayed * plain.total_variance < 1
+        else sizes - {1}
     )
     merged = (levels[size - 1][0] for size in sorted(sizes))
     return [ComparedModel.enter(kinds.MIXED_GROUPS, mixture, "full", context) for mixture in merged]

@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
-from fedmix.recipes.auto.choice import TIE, USUAL, beats
 from fedmix.recipes.auto.comparison import ask_scores
+from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common.compared import ComparedModel
 from fedmix.recipes.common.em_questions import AskFits, FitAnswer
-
-TRUSTS = 1.0, 0.75, 0.5  # parts of the spread
 
 
 @dataclass(frozen=True)
@@ -27,13 +25,11 @@ class Narrowing(Stage[FitAnswer]):
 
     def ask(self, context: FitContext) -> AskFits:
         folds = self.compared.fits[: context.folds]
-        models = [[fit.predictive.narrowed(trust) for trust in TRUSTS] for fit in folds]
+        models = [[fit.predictive.narrowed(trust) for trust in MODELS.trusts] for fit in folds]
         return AskFits((), context.largest_sum, None, ask_scores(models, context))
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Narrowing":
         assert answer.scores is not None
-        holder = 0
-        for challenger in range(1, len(TRUSTS)):
-            margin = TIE if holder else USUAL  # the fitted spread has the benefit of the doubt
-            holder = challenger if beats(challenger, holder, margin, answer.scores) else holder
-        return replace(self, trust=TRUSTS[holder])
+        return replace(
+            self, trust=MODELS.trusts[answer.scores.leads.first_unbeaten(range(len(MODELS.trusts)))]
+        )

@@ -20,6 +20,7 @@ from fedmix.federation.state import State
 from fedmix.recipes.auto import models, starts
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.auto.narrowing import Narrowing
+from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.common.compared import GROUPS, POOLED
@@ -30,9 +31,6 @@ from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.common.survey import Surveying
 from fedmix.recipes.paper.discovery import Discovering
-
-COMPARISON_STEPS = 6  # in which groups with random effects come near enough to be judged
-SEARCH_PART = 0.7  # of the exchanges left, that the search may use before its list is compared
 
 
 @dataclass(frozen=True)
@@ -75,11 +73,11 @@ def _begin(state: State) -> State:
     if not starts.stands_in_for_search(earlier, context):
         return _refine(state, starts.padded(earlier, context) if earlier.rank else earlier)
     comparison = Comparison().joined(models.around(earlier, context), context)
-    return state.at(Comparing(comparison, None, False, COMPARISON_STEPS, warm=True))
+    return state.at(Comparing(comparison, None, False, MODELS.steps, warm=True))
 
 
 def _refine(state: State, plain: Mixture) -> State:
-    context, limit = state.context, int(SEARCH_PART * state.left)
+    context, limit = state.context, int(SEARCH.part * state.left)
     comparison = Comparison().joined(models.beside_search(context), context)
     return state.at(Refining(Search.start(plain, context, state.left), comparison, limit))
 
@@ -87,7 +85,7 @@ def _refine(state: State, plain: Mixture) -> State:
 def _compare(state: State, stage: Refining) -> State:
     context, search, leads = state.context, stage.search, stage.list_leads(state.context)
     later = models.after_search(search.mixture, stage.test, leads, context) if search else []
-    limit = max(1, min(COMPARISON_STEPS, state.left))
+    limit = max(1, min(MODELS.steps, state.left))
     return state.at(Comparing(stage.comparison.joined(later, context), search, leads, limit))
 
 
@@ -97,7 +95,8 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.comparison.standings(chosen, context))
     if winner.name == GROUPS and stage.search is not None:
-        return state.at(Refining(stage.search, Comparison(), stage.search.limit))
+        search = stage.search.reopened() if context.blind else stage.search
+        return state.at(Refining(search, Comparison(), search.limit))
     has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs
     if has_random_slopes and state.left > 0:
         return state.at(Narrowing(winner))

@@ -6,17 +6,11 @@ from fedmix.core.mixture.score_statistic import ScoreTest
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
-from fedmix.recipes.auto.choice import choose
 from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.common.compared import GROUPS
 from fedmix.recipes.common.em_questions import AskFits, AskScoreTest, FitAnswer
-
-SCORING_PERIOD = 3  # exchanges: the last of each carries the scores, after which losers rest
-ATTESTED = 100  # clients per component, with which a list is worth finishing before it is tried
-ROUGH_STEPS = 3  # after the first rush, that a list gets if it may only be a start for other models
-MOST_ROUGH_STEPS = 16  # in all: the rush never ends where a component's noise keeps falling to 0
-MATTERS = 0.25  # the variance between groups, over that within them
 
 
 @dataclass(frozen=True)
@@ -41,8 +35,8 @@ class Refining(Stage[FitAnswer]):
 
     def ask(self, context: FitContext) -> AskFits:
         assert self.search is not None
-        step, test = self.search.ask(context), None
         compared = self.comparison.models or context.settings.deviation  # not if it has won
+        step, test = self.search.ask(context, int(bool(compared) and context.blind)), None
         if self.search.calm_steps and compared and context.settings.deviation is not False:
             groups = ~outlier_components(step.fits[0], context.frame, context.rows)
             test = AskScoreTest(step.fits[0], groups.double(), context.compared)
@@ -61,12 +55,14 @@ class Refining(Stage[FitAnswer]):
         stage = Refining(search, comparison, self.limit, answer.test)
         # An earlier model's list is short, and needs its time to grow.
         rough = not stage.attested(context) and context.settings.start is None
-        ripe = search.calm_steps > ROUGH_STEPS or search.steps >= MOST_ROUGH_STEPS
+        ripe = search.calm_steps > SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
         paused = rough and ripe and comparison.models
         return replace(stage, limit=search.steps) if paused else stage
 
     def attested(self, context: FitContext) -> bool:
-        return self.search is not None and context.clients >= ATTESTED * len(self.search.entries)
+        return self.search is not None and context.clients >= SEARCH.attested * len(
+            self.search.entries
+        )
 
     def list_leads(self, context: FitContext) -> bool:
         """Whether the list's groups matter, have many clients each, and explain all."""
@@ -74,7 +70,7 @@ class Refining(Stage[FitAnswer]):
             return False
         plain = self.search.mixture
         between = plain.shares @ plain.offsets.square().sum(1)
-        matter = bool(between > MATTERS * plain.shares @ plain.dispersions)
+        matter = bool(between > SEARCH.matters * plain.shares @ plain.dispersions)
         return matter and (self.attested(context) or not context.at_least(2))
 
 
@@ -101,12 +97,12 @@ class Comparing(Stage[FitAnswer]):
         return max(filter(None, objectives), default=None)
 
     def ask(self, context: FitContext) -> AskFits:
-        due = self.left % SCORING_PERIOD == 1 or self.comparison.resting
+        due = self.left % MODELS.scoring_period == 1 or self.comparison.resting
         scores = self.comparison.ask_scores(context) if due else None
         return AskFits(self.comparison.ask_steps(context), context.largest_sum, None, scores)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Comparing":
         rate = context.response_rate(answer.clients)
         comparison = self.comparison.advance(answer.steps, answer.scores, rate, context)
-        chosen = choose(comparison, self.list_leads, context)
+        chosen = comparison.choice(self.list_leads)
         return replace(self, comparison=comparison, left=self.left - 1, chosen=chosen)

@@ -13,18 +13,8 @@ from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.sampling import Window
+from fedmix.recipes.auto.policy import SEARCH
 from fedmix.recipes.common.em_questions import AskStep, StepAnswer
-
-FORMING_CLIENTS, LEAST_WIDTH = 500, 100  # per weight, for at least so many: the list forms on them
-LONGEST_LIST = 64  # unless the user's bound on the groups is higher
-LEAST_RUSH = 5  # steps in which components that start alike get apart, before any is judged
-SLOW_GAIN, GAIN_PER_WEIGHT = 0.1, 0.05  # of the best step's, or in all: the first rush is over
-ROWS_PER_WEIGHT = 1.5  # a component with fewer has starved
-STEADY, SETTLED = 0.2, 0.01  # the paces at which to prune and sweep, and to stop
-EARLY_BAR = 0.02  # on the scores of moves, while a spare component may yet find its group
-REVIEWS = 2  # that turn a probe far enough to show a split
-RISING_BAR = 1.006  # for each split made, so that splitting and merging cannot go on for ever
-GROUPS_PER_SWEEPER, LEAST_SWEEPERS = 4, 2
 
 
 @dataclass(frozen=True)
@@ -43,7 +33,7 @@ class Search:
 
     @staticmethod
     def start(mixture: Mixture, context: FitContext, limit: int) -> "Search":
-        window = context.sample(FORMING_CLIENTS * max(mixture.width, LEAST_WIDTH))
+        window = context.sample(SEARCH.forming_clients * max(mixture.width, SEARCH.least_width))
         return Search(Entries.start(mixture, context.generator("probes")), window, limit)
 
     @property
@@ -56,12 +46,15 @@ class Search:
 
     @property
     def steady(self) -> bool:
-        return self.pace < STEADY or not self.growing
+        return self.pace < SEARCH.steady or not self.growing
 
-    def ask(self, context: FitContext) -> AskStep:
+    def ask(self, context: FitContext, folds: int) -> AskStep:
+        """With one fold held out, or none."""
         mixture = self.entries.em.mixture.normalised()
         probes = self.entries.probes if self.calm_steps else None
-        return AskStep((mixture,), 0, affords_curvature(mixture, context.rows), self.window, probes)
+        return AskStep(
+            (mixture,), folds, affords_curvature(mixture, context.rows), self.window, probes
+        )
 
     def advance(self, answer: StepAnswer, rate: float, context: FitContext) -> "Search":
         """At this response rate. Raises an ArithmeticError if the step fails numerically."""
@@ -69,8 +62,8 @@ class Search:
         search = self._stepped(sums, rate, context)
         # Silent nodes are taken to hold their share of each component, so absence starves none.
         rows = sums.rows + (1 - rate) * asked.shares * context.rows
-        away, enough = absent(asked, sums, rate), ROWS_PER_WEIGHT * (asked.columns + 1)
-        fed = away | (rows >= rows.max().clamp(max=enough)) | (self.steps < LEAST_RUSH)
+        away, enough = absent(asked, sums, rate), SEARCH.feeding_rows * (asked.columns + 1)
+        fed = away | (rows >= rows.max().clamp(max=enough)) | (self.steps < SEARCH.least_rush)
         if answer.moves is None:
             return replace(search, entries=search.entries[fed])
         fitted = search.entries.em.fitted
@@ -79,15 +72,17 @@ class Search:
         listed = fed & ~outlier_components(entries.em.reached, context.frame, context.rows)
         # Where the pace halves at each step, or time is short, a steady list is near enough.
         pace, brisk = entries.em[listed].pace(rate), 2 * search.pace < self.pace
-        settled = pace < (STEADY if brisk or not search.growing else SETTLED)
+        settled = pace < (SEARCH.steady if brisk or not search.growing else SEARCH.settled)
         search = replace(search, entries=entries, converged=settled and search.steady)
         return search._revised(scores, answer.moves, fed, listed, context)._widened()
 
     def _stepped(self, sums: Statistics, rate: float, context: FitContext) -> "Search":
         em, last = self.entries.em, self.objective
         gain = 0 if last is None else (sums.objective - last) * float(sums.rows.sum())
-        slow = gain < max(SLOW_GAIN * self.best_gain, GAIN_PER_WEIGHT * em.targets.numel())
-        apart = self.steps >= LEAST_RUSH or (self.steps > 0 and self.pace < SETTLED)
+        slow = gain < max(
+            SEARCH.slow_gain * self.best_gain, SEARCH.gain_per_weight * em.targets.numel()
+        )
+        apart = self.steps >= SEARCH.least_rush or (self.steps > 0 and self.pace < SEARCH.settled)
         calm = self.calm_steps > 0 or (slow and apart) or not self.growing
         constraints = Constraints(exact=affords_curvature(em.mixture, context.rows))
         em = em.step(sums, constraints, context.frame, rate)
@@ -111,19 +106,26 @@ class Search:
     ) -> "Search":
         """Drop the components that are not `fed`, and make the moves that the scores support."""
         entries, bound = self.entries, context.settings.groups
-        excess = int(listed.sum()) - (bound or LONGEST_LIST)
-        space = max(LONGEST_LIST, 2 * (bound or 0)) - len(entries)
+        excess = int(listed.sum()) - (bound or SEARCH.longest_list)
+        space = max(SEARCH.longest_list, 2 * (bound or 0)) - len(entries)
         room = max(0, min(-excess, space)) * self.growing
 
         # A sample shows only its part of what a real group is worth.
-        free, bar = fed & (entries.reviews > 0), self.window.length if self.steady else EARLY_BAR
+        free, bar = (
+            fed & (entries.reviews > 0),
+            self.window.length if self.steady else SEARCH.early_bar,
+        )
         dropped, merged = scores.removals(free, bar, listed, excess * self.steady)
         stays = fed.clone()
         stays[dropped + merged + scores.partners[merged].tolist()] = False
-        mixed = stays & (entries.reviews >= REVIEWS) & (scores.split > RISING_BAR**self.splits)
+        mixed = (
+            stays
+            & (entries.reviews >= SEARCH.reviews)
+            & (scores.split > SEARCH.rising_bar**self.splits)
+        )
         split = [k for k in scores.split.argsort(descending=True).tolist() if mixed[k]][:room]
         stays[split] = False
-        judged = bool(entries.reviews[stays].ge(REVIEWS).all()) and not (merged or split)
+        judged = bool(entries.reviews[stays].ge(SEARCH.reviews).all()) and not (merged or split)
         groups = int((listed & stays).sum()) + len(merged)
         sweep = self.steady and room > 0 and groups > self.swept and (judged or not self.swept)
 
@@ -131,7 +133,7 @@ class Search:
         parts = [entries[stays], entries.merged(merged, scores.partners, generator)]
         parts.append(entries.split(split, moves, generator))
         if sweep:
-            count = max(LEAST_SWEEPERS, groups // GROUPS_PER_SWEEPER)
+            count = max(SEARCH.least_sweepers, groups // SEARCH.groups_per_sweeper)
             parts.append(entries.sweepers(count, generator))
         spare = listed & stays & (scores.drop < bar)  # its partner was busy with another move
         pending = excess > 0 or sweep or (len(entries) > 1 and bool(spare.any()))
@@ -144,8 +146,10 @@ class Search:
         )
 
     def _widened(self) -> "Search":
-        """From the sample to all clients. The momentum would take the change for a trend."""
-        if self.window.length >= 1 or not (self.steady or self.calm_steps > REVIEWS):
-            return self
+        formed = self.steady or self.calm_steps > SEARCH.reviews
+        return self.reopened() if self.window.length < 1 and formed else self
+
+    def reopened(self) -> "Search":
+        """From some clients to all. The momentum would take the change for a trend."""
         entries = replace(self.entries, em=EMState.start(self.entries.em.reached))
         return replace(self, entries=entries, window=Window(), converged=False)

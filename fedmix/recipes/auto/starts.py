@@ -5,22 +5,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fedmix.core.mixture.entries import NUDGE, noise
+from fedmix.core.mixture.entries import noise
 from fedmix.core.mixture.m_step import MIN_DISPERSION
 from fedmix.core.mixture.newcomer import mean_squared_error
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import MOVES
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
 from fedmix.recipes.auto.models import leading_directions
+from fedmix.recipes.auto.policy import SEARCH
 from fedmix.recipes.common.compared import equal_groups
 from fedmix.recipes.paper.constants import USUAL_GROUPS
 from fedmix.recipes.paper.descent import Descent
-
-ROWS_PER_WEIGHT, CLIENTS_PER_CANDIDATE = 4, 4  # that a candidate needs, to be worth starting
-DISCOVERED = 0.75  # the most of the list that comes from anchors
-ALIKE = 4.0  # the most by which an earlier model may misjudge its own error
-LEAST_EFFECTS = 0.01  # of the dispersion: a variance that starts from less takes long to grow
 
 
 @dataclass(frozen=True)
@@ -39,14 +36,15 @@ def fresh(context: FitContext, descent: Descent | None) -> Mixture:
     """Too many candidates: those of the anchors, and small random ones that compete with them."""
     width, start = context.frame.width, context.frame.start
     affordable = min(
-        context.rows // (ROWS_PER_WEIGHT * width), context.clients // CLIENTS_PER_CANDIDATE
+        context.rows // (SEARCH.starting_rows * width),
+        context.clients // SEARCH.clients_per_candidate,
     )
     count = max(1, min(2 * (context.settings.groups or USUAL_GROUPS), affordable))
     basis = torch.eye(len(start)).double() if descent is None else descent.bases[0]
     rank = basis.shape[1]
-    weights = NUDGE * noise((count, rank), context.generator("start")) @ basis.T / rank**0.5
+    weights = MOVES.nudge * noise((count, rank), context.generator("start")) @ basis.T / rank**0.5
     if descent is not None:
-        found = descent.weights[descent.weights.any(1)][: int(DISCOVERED * count)]
+        found = descent.weights[descent.weights.any(1)][: int(SEARCH.discovered * count)]
         weights[: len(found)] = found
     return equal_groups(start + weights, context)
 
@@ -89,7 +87,7 @@ def earlier(context: FitContext) -> Mixture:
     directions = leading_directions(covariance, outputs)
     along = directions.T @ loadings.flatten(1, 2)
     floor = (
-        LEAST_EFFECTS
+        SEARCH.least_effects
         / directions.shape[1]
         * dispersions[:, None, None]
         * torch.eye(directions.shape[1])
@@ -106,7 +104,12 @@ def stands_in_for_search(earlier: Mixture, context: FitContext) -> bool:
     change = 1.0  # labels and counts have no scale to change
     if groups.family.linear:
         change = float(mean_squared_error(groups.mean, context.moments) / groups.total_variance)
-    return bool(earlier.rank and context.at_least(2) and allowed and 1 / ALIKE < change < ALIKE)
+    return bool(
+        earlier.rank
+        and context.at_least(2)
+        and allowed
+        and 1 / SEARCH.alike < change < SEARCH.alike
+    )
 
 
 def _matching_columns(context: FitContext, now: int) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from fedmix.core.mixture.covariance import Structure
 from fedmix.core.mixture.em import Constraints, EMState, affords_curvature
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import CHOICE, EM
 from fedmix.federation.context import FitContext
 from fedmix.federation.sampling import Window
 from fedmix.recipes.common.em_questions import AskStep, StepAnswer
@@ -16,11 +17,6 @@ POOLED, INTERCEPT = "pooled", "random intercept"
 UNCORRELATED, CORRELATED = "uncorrelated random slopes", "correlated random slopes"
 SLOPES = UNCORRELATED, CORRELATED
 GROUPS, MIXED_GROUPS = "groups", "groups with random effects"
-
-AMPLE_ROWS = 200  # per weight. With fewer, a sample would spoil weights that all clients have set.
-LIKE_DATA = 1.0  # log-likelihood per parameter: twice what chance gives on wholly new rows
-OPTIMISM = 1.5  # rows' losses that each fitted parameter hides
-SETTLED = 0.02  # the pace at which a model has converged
 
 
 @dataclass(frozen=True)
@@ -39,8 +35,10 @@ class ComparedModel:
         name: str, mixture: Mixture, structure: Structure, context: FitContext
     ) -> "ComparedModel":
         part = context.compared.length
-        held = part < 1 and part * context.rows < AMPLE_ROWS * mixture.weights.numel()
-        exact = affords_curvature(mixture, context.rows) and not held
+        held = part < 1 and part * context.rows < CHOICE.ample_rows * mixture.weights.numel()
+        # Only exact steps are quick to forget the clients on whom a list of labels was found.
+        forgets = not (mixture.family.linear or context.blind)
+        exact = (affords_curvature(mixture, context.rows) or forgets) and not held
         # A single group is cheap, so it is fitted on all clients at once, ready for if it wins.
         fits = (EMState.start(mixture),) * (context.folds + (len(mixture) == 1))
         return ComparedModel(
@@ -62,16 +60,7 @@ class ComparedModel:
     def moved_far(self) -> bool:
         """Whether it has gained more than refitting its parameters to like data would."""
         mixture = self.mixture
-        return self.climb > LIKE_DATA * len(mixture) * (mixture.width + mixture.rank**2)
-
-    def optimism(self, rows: int) -> float:
-        """The part of its loss that a held-out score misses (by Akaike's rule).
-
-        Groups start from all clients, and blind steps are too slow to forget the held-out ones.
-        """
-        fit = self.fits[0]
-        remembers = len(fit) > 1 and self.constraints.blind(fit.mixture)
-        return OPTIMISM * float(fit.fitted.sum()) / rows * remembers
+        return self.climb > CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
 
     def ask(self, window: Window) -> AskStep:
         mixtures = tuple(fit.mixture for fit in self.fits)
@@ -86,7 +75,7 @@ class ComparedModel:
             fit.step(own, self.constraints, context.frame, response_rate)
             for fit, own in zip(self.fits, sums, strict=True)
         )
-        settled = [fit.pace(response_rate) < SETTLED for fit in fits]
+        settled = [fit.pace(response_rate) < EM.settled for fit in fits]
         objective, rows = sums[-1].objective, float(sums[-1].rows.sum())
         gain = 0 if self.objective is None else (objective - self.objective) * rows
         stepped = replace(self, fits=fits, objective=objective, climb=self.climb + gain)
@@ -98,3 +87,9 @@ def equal_groups(weights: Tensor, context: FitContext) -> Mixture:
     target = context.frame.response
     dispersions = weights.new_full((len(weights),), target.family.first_dispersion)
     return Mixture.plain(weights, dispersions, target.family_name)
+
+
+def typical_loss(mixture: Mixture, context: FitContext) -> float:
+    """In the fit's coordinates, for a client whose own regression is known."""
+    own = mixture.shares @ mixture.dispersions
+    return float(own) if mixture.family.linear else context.frame.response.loss

@@ -58,6 +58,8 @@ class AskStep:
 
     def _summed(self, blocks: list[Block], view: NodeView) -> StepAnswer:
         hold_out = view.can_hold_out(blocks, self.folds)
+        if hold_out and self.folds == len(self.fits) == 1:  # then even the moves must not see them
+            blocks = [block.take(~view.held_out(block, 1)[:, 0]) for block in blocks]
         mixture = Mixture.join(self.fits)
         span = mixture.span(self.exact)
         trials = None if self.probes is None else Trials.of(mixture, self.probes.to(span))
@@ -101,6 +103,7 @@ class AskScores:
     models: tuple[tuple[Mixture, ...], ...]  # by fold, then by model
     window: Window
     total: float  # about the summed loss of the model from which the fit started
+    cap: float  # on one client's error
 
     def answer(self, view: NodeView, largest: float) -> Scores:
         blocks = view.where(self.window.holds, min_rows=2)
@@ -109,6 +112,7 @@ class AskScores:
                 block.take(view.held_out(block, len(self.models))[:, fold]).double(),
                 models,
                 self.total,
+                self.cap,
                 view.sieve,
             )
             for block in blocks

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from fedmix.core.mixture.m_step import ALL_HEARD
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import EM
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
 from fedmix.federation.sampling import Window
@@ -48,6 +48,10 @@ class Polishing(Stage[FitAnswer]):
         except ArithmeticError:  # the last sound step stands, as a fit that did not converge
             return replace(self, left=0)
         best = self.best
-        if best is None or rate < ALL_HEARD or (compared.objective or 0) >= (best.objective or 0):
+        if (
+            best is None
+            or rate < EM.all_heard
+            or (compared.objective or 0) >= (best.objective or 0)
+        ):
             best = replace(self.compared, objective=compared.objective)
         return replace(self, compared=compared, left=self.left - 1, best=best)

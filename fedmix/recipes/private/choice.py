@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from fedmix.core.block import Block
+from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.validation import TURNS, unseen_errors
+from fedmix.core.mixture.validation import unseen_errors
+from fedmix.core.policy import CHOICE
 from fedmix.errors import require
 from fedmix.federation.aggregation import total
 from fedmix.federation.context import FitContext
@@ -23,13 +25,11 @@ from fedmix.federation.dp.noise import Released
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import Stage, expect_modest, expect_shapes
 from fedmix.federation.view import NodeView
-from fedmix.recipes.auto.choice import LENIENT, STRICT, USUAL, WORTHWHILE
-from fedmix.recipes.common.compared import INTERCEPT, UNCORRELATED
+from fedmix.recipes.common.compared import INTERCEPT, typical_loss
+from fedmix.recipes.private.policy import SPENDING
 from fedmix.recipes.private.steps import NoisyEM
 
 REACH = 2.0  # the most that one client's gain counts for, over the worse model's typical loss
-WANTED_NOISE, CHOICE_PART = 3e-4, 0.2  # in a mean gain, over that reach; and the most it may cost
-MARGINS = {INTERCEPT: LENIENT, UNCORRELATED: USUAL}  # and groups must clear the strict one
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,15 @@ class AskGains(NoisyQuestion):
 
     def sums(self, view: NodeView) -> tuple[Tensor, ...]:
         """For each pair of models, the later one's gains and their squares."""
-        cells = (TURNS * max(one.cells(block) for one in self.models) for block in view.blocks())
+        cells = (
+            CHOICE.turns * max(one.cells(block) for one in self.models) for block in view.blocks()
+        )
         return total(
             sums_of(self._summed, piece)
             for block, own in zip(view.blocks(), cells, strict=True)
-            for piece in block.take(block.lengths >= 2).pieces(own + TURNS * block.x[:1].numel())
+            for piece in block.take(block.lengths >= 2).pieces(
+                own + CHOICE.turns * block.x[:1].numel()
+            )
         )
 
     def _summed(self, block: Block) -> tuple[Tensor, ...]:
@@ -78,8 +82,8 @@ class Choosing(Stage[Any]):
         return [*combinations(range(len(self.fits)), 2)]
 
     def cost(self, context: FitContext) -> float:
-        noise = WANTED_NOISE * context.population.clients / math.sqrt(len(self._pairs))
-        return context.ledger.price(noise, CHOICE_PART)
+        noise = SPENDING.choice_noise * context.population.clients / math.sqrt(len(self._pairs))
+        return context.ledger.price(noise, SPENDING.choice_part)
 
     def ask(self, context: FitContext) -> AskGains:
         models = tuple(one.mixture for one in self.fits)
@@ -89,15 +93,11 @@ class Choosing(Stage[Any]):
     def advance(self, answer: Released, context: FitContext) -> "Choosing":
         gains, squares = (one.times(math.sqrt(len(self._pairs))) for one in answer.estimates)
         errors = (gains.error**2 + squares.at_least(0)).sqrt()  # from the noise, and from chance
-        worthwhile, holder = WORTHWHILE / REACH * context.population.paired, 0
-        for challenger, one in enumerate(self.fits[1:], 1):
-            pair = self._pairs.index((holder, challenger))
-            if gains.value[pair] > MARGINS.get(one.name, STRICT) * errors[pair] + worthwhile:
-                holder = challenger
-        return replace(self, fits=(self.fits[holder],))
-
-
-def typical_loss(mixture: Mixture, context: FitContext) -> float:
-    """In the fit's coordinates, for a client whose own regression is known."""
-    own = mixture.shares @ mixture.dispersions
-    return float(own) if mixture.family.linear else context.frame.response.loss
+        count, (first, second) = len(self.fits), torch.tensor(self._pairs).T
+        ahead, doubts = errors.new_zeros(2, count, count)
+        ahead[first, second], doubts[first, second] = gains.value, errors
+        losses = errors.new_full((count,), context.population.paired / REACH)
+        # No likelihood is sent. An intercept comes first, as it is the pooled model if need be.
+        preferred = sorted(range(count), key=lambda at: self.fits[at].name != INTERCEPT)
+        winner = Leads(ahead - ahead.T, doubts + doubts.T, losses).first_unbeaten(preferred)
+        return replace(self, fits=(self.fits[winner],))

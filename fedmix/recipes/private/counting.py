@@ -16,9 +16,8 @@ from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import Stage
 from fedmix.federation.view import NodeView
 from fedmix.recipes.private.outline import read
+from fedmix.recipes.private.policy import SPENDING
 from fedmix.schema.arrays import numbered_clients
-
-COUNTING_PART = 0.01  # of the budget
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Counting(Stage[Any]):
     name = "count"
 
     def cost(self, context: FitContext) -> float:
-        return COUNTING_PART * context.ledger.unspent
+        return SPENDING.counting_part * context.ledger.unspent
 
     def ask(self, context: FitContext) -> AskCounts:
         has_words = any(one.target.has_words for one in read(self.outlines))

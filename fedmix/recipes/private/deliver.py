@@ -11,9 +11,9 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.mixture.client_posterior import ClientPosterior, some_group_fits
 from fedmix.core.mixture.fitted import Fitted
-from fedmix.core.mixture.newcomer import BEYOND_CHANCE
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
+from fedmix.core.policy import PRIORS
 from fedmix.core.robust.components import catch_all, outlier_components
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
@@ -22,7 +22,7 @@ from fedmix.federation.dp.ledger import TOO_SMALL
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.state import LastStage
 from fedmix.federation.view import NodeView
-from fedmix.recipes.private.choice import typical_loss
+from fedmix.recipes.common.compared import typical_loss
 from fedmix.recipes.private.steps import NoisyEM
 
 LOSS_REACH = 10.0  # the most that a client's mean loss counts for, over the typical one
@@ -68,7 +68,10 @@ class NoisyDelivering(LastStage):
         frame = context.frame
         outliers = outlier_components(mixture, frame, context.rows)
         newcomer = mixture.mean
-        if line and (line.weights - newcomer).square().sum() > BEYOND_CHANCE * line.error:
+        if (
+            line
+            and (line.weights - newcomer).square().sum() > PRIORS.line_beyond_chance * line.error
+        ):
             newcomer = line.weights
         fitted = Fitted.of(mixture, newcomer, outliers, frame, context.settings.groups, None)
         return NoisyDelivering(fitted, (), converged=True, groups=mixture[~outliers].normalised())

@@ -20,6 +20,7 @@ from fedmix.federation.dp.noise import Released
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import Stage
 from fedmix.federation.view import NodeView
+from fedmix.recipes.private.policy import SPENDING
 from fedmix.recipes.private.rates import Events
 from fedmix.recipes.private.scaling import Scaling
 from fedmix.schema import Encoding, Target
@@ -30,7 +31,6 @@ from fedmix.schema.text import listed, quoted
 TARGET_PART = 0.25  # of a client's squared norm, at least, since no fit can do without the target
 LEAST_CHANCE = 1e-3  # of a class or a category, whatever the noise makes of it
 ROOM = 1.5  # the bound on a client's moments, over their norm for whitened normal rows
-MOMENT_NOISE, MOMENTS_PART = 0.1, 0.06  # wanted in an eigenvalue, and the most that it may cost
 PASSES = 2
 NO_SCALE = f"{TOO_SMALL}: not even the size of the target shows, so the model has learned nothing"
 
@@ -167,7 +167,8 @@ class Decorrelating(Stage[Any]):
     def cost(self, context: FitContext) -> float:
         spectral = _bound(context) * math.sqrt(2 * context.frame.width)
         return context.ledger.price(
-            MOMENT_NOISE * context.population.clients / spectral, MOMENTS_PART
+            SPENDING.whitening_noise * context.population.clients / spectral,
+            SPENDING.whitening_part,
         )
 
     def ask(self, context: FitContext) -> AskSquares:

@@ -14,23 +14,8 @@ from fedmix.federation.question import Stage
 from fedmix.recipes.auto.models import WIDEST_EFFECTS
 from fedmix.recipes.common.compared import GROUPS, INTERCEPT, MIXED_GROUPS, POOLED, UNCORRELATED
 from fedmix.recipes.private import lists
+from fedmix.recipes.private.policy import LISTS, NOISY_STEPS, SPENDING
 from fedmix.recipes.private.steps import AskNoisySteps, NoisyEM
-
-SIMPLE_STEPS, POLISH_STEPS = 12, 10
-SEARCH_STEPS, STEPS_PER_WEIGHT = 30, 0.4
-SIMPLE_PART, SEARCH_PART, POLISH_PART = 0.3, 0.8, 0.98  # of what is left of the budget, at most
-SIMPLE_NOISE = 0.04  # wanted in the simple models' weights, over the rows' own noise
-# Variances are slow to fall to 0, and under noise slow to grow. So the intercepts' starts low if
-# there are many clients for each deviation of the noise. The slopes' is of all of them together.
-FIRST_INTERCEPTS, AMPLE_CLIENTS, FIRST_SLOPES = (0.05, 0.5), 1000, 0.2
-NOTABLE = 0.1  # the variance of the intercepts over the dispersion, from which groups get them too
-PAIRED = 0.05  # of the clients must have two rows or more, for there to be more than one model
-# The clients that a component needs, in deviations of the noise: for its weights, and for the rest.
-CLIENTS_PER_WEIGHT, CLIENTS_BESIDES = 2.5, 20.0
-LONGEST_LIST, AMPLE_LIST = 32, 8
-CROWDING = 3.0  # the search starts with so many times the components that it can feed: they merge
-REVIEW_PERIOD = 7  # steps, in which new components get apart
-STARVED = 2.0  # errors of its count, under which a component is dropped
 
 
 @dataclass(frozen=True)
@@ -86,12 +71,19 @@ def simple_models(context: FitContext, steps: int, least_bound: float) -> Steppi
     fits = tuple(
         NoisyEM.start(name, one_group(name, context), population, least_bound) for name in names
     )
-    noise = SIMPLE_NOISE * population.clients / _clients_per_deviation(context) / len(names) ** 0.5
-    return Stepping(fits, steps, context.ledger.price(noise, SIMPLE_PART) / context.ledger.unspent)
+    noise = (
+        SPENDING.simple_noise
+        * population.clients
+        / _clients_per_deviation(context)
+        / len(names) ** 0.5
+    )
+    return Stepping(
+        fits, steps, context.ledger.price(noise, SPENDING.simple_part) / context.ledger.unspent
+    )
 
 
 def has_pairs(context: FitContext) -> bool:
-    return context.population.paired > PAIRED * context.population.clients
+    return context.population.paired > NOISY_STEPS.paired * context.population.clients
 
 
 def one_group(name: str, context: FitContext) -> Mixture:
@@ -99,12 +91,12 @@ def one_group(name: str, context: FitContext) -> Mixture:
     one, intercepts = start.new_ones(1), torch.arange(len(start)) % context.frame.width == 0
     random = intercepts & (name != POOLED) | (name == UNCORRELATED)
     scarcity = (
-        AMPLE_CLIENTS
+        NOISY_STEPS.ample_clients
         * context.ledger.deviation(context.ledger.budget.capacity)
         / context.population.clients
     )
-    first = (scarcity * one).clamp(*FIRST_INTERCEPTS)
-    variances = torch.where(intercepts, first, FIRST_SLOPES / context.frame.width)
+    first = (scarcity * one).clamp(*NOISY_STEPS.first_intercepts)
+    variances = torch.where(intercepts, first, NOISY_STEPS.first_slopes / context.frame.width)
     factors, directions = variances[random].sqrt().diag(), torch.eye(len(start)).double()
     dispersion = response.family.first_dispersion * one
     return Mixture(
@@ -113,8 +105,8 @@ def one_group(name: str, context: FitContext) -> Mixture:
 
 
 def _clients_per_deviation(context: FitContext) -> float:
-    per_weight = CLIENTS_PER_WEIGHT * context.population.inverse_root
-    return per_weight * len(context.frame.start) + CLIENTS_BESIDES
+    per_weight = LISTS.clients_per_weight * context.population.inverse_root
+    return per_weight * len(context.frame.start) + LISTS.clients_besides
 
 
 @dataclass(frozen=True)
@@ -135,10 +127,13 @@ class Searching(Stepping):
 
         Only the part `free` of the unspent budget is for EM.
         """
-        part = SEARCH_PART * free
-        steps = min(left, round(SEARCH_STEPS + STEPS_PER_WEIGHT * len(context.frame.start)))
+        part = SPENDING.search_part * free
+        steps = min(
+            left,
+            round(NOISY_STEPS.search + NOISY_STEPS.search_per_weight * len(context.frame.start)),
+        )
         deviation = context.ledger.deviation(part * context.ledger.unspent / steps)
-        needed = deviation * _clients_per_deviation(context) / CROWDING
+        needed = deviation * _clients_per_deviation(context) / LISTS.crowding
         longest = int(context.population.clients / needed)
         if longest < 2 or context.settings.groups == 1 or not has_pairs(context):
             return Searching((), 0, 0, simple=tuple(simple), longest=longest)
@@ -153,10 +148,10 @@ class Searching(Stepping):
         stage = super().advance(answer, context)
         assert isinstance(stage, Searching)
         (fit,), clients = stage.fits, answer.estimates[0]
-        if stage.taken > REVIEW_PERIOD:
-            fit = lists.fed(fit, STARVED * clients.error / float(clients.at_least(1).sum()))
-        if not stage.taken % REVIEW_PERIOD:
-            growing = stage.taken + REVIEW_PERIOD <= (1 - self.cooling) * self.steps
+        if stage.taken > LISTS.review_period:
+            fit = lists.fed(fit, LISTS.starved * clients.error / float(clients.at_least(1).sum()))
+        if not stage.taken % LISTS.review_period:
+            growing = stage.taken + LISTS.review_period <= (1 - self.cooling) * self.steps
             generator = context.generator("moves", stage.taken)
             length = min(self.longest, _wanted_length(context))
             fit = lists.regrown(fit, length * growing, generator)
@@ -167,24 +162,24 @@ class Searching(Stepping):
         by_length = {
             len(listed): listed
             for fit in self.fits
-            for near in (lists.COUSINS, lists.TWINS)
+            for near in (LISTS.cousins, LISTS.twins)
             for listed in [lists.merged(fit, near, context.settings.groups)]
         }
         return *self.simple, *(listed for length, listed in by_length.items() if length > 1)
 
     def remarks(self, context: FitContext) -> list[str]:
-        most = context.settings.groups or LONGEST_LIST
+        most = context.settings.groups or LISTS.longest
         if most == 1 or not has_pairs(context):
             return []
         if self.longest < 2:
             return [f"{TOO_SMALL} to search for groups, so the model has one"]
-        found, fed = len(self.rivals(context)[-1]), self.longest / CROWDING
-        starved = found < most and fed < max(min(AMPLE_LIST, most), found + 1)
+        found, fed = len(self.rivals(context)[-1]), self.longest / LISTS.crowding
+        starved = found < most and fed < max(min(LISTS.ample, most), found + 1)
         return [f"{TOO_SMALL} to search well for groups, so some may be missed or merged"] * starved
 
 
 def _wanted_length(context: FitContext) -> int:
-    return min(LONGEST_LIST, max(AMPLE_LIST, 2 * (context.settings.groups or LONGEST_LIST)))
+    return min(LISTS.longest, max(LISTS.ample, 2 * (context.settings.groups or LISTS.longest)))
 
 
 def _root(simple: Sequence[NoisyEM]) -> NoisyEM:
@@ -193,7 +188,7 @@ def _root(simple: Sequence[NoisyEM]) -> NoisyEM:
     if POOLED not in by_name:
         return replace(by_name[UNCORRELATED], name=MIXED_GROUPS)
     mixed = by_name.get(INTERCEPT)
-    if mixed and mixed.variances.sum() > NOTABLE * mixed.mixture.dispersions:
+    if mixed and mixed.variances.sum() > LISTS.notable * mixed.mixture.dispersions:
         return replace(mixed, name=MIXED_GROUPS)
     pooled = by_name[POOLED].mixture
     plain = Mixture.plain(pooled.weights, pooled.dispersions, pooled.family_name)

@@ -20,6 +20,7 @@ from fedmix.federation.question import Stage
 from fedmix.federation.secure_sum.forms import Texts
 from fedmix.federation.view import NodeView
 from fedmix.recipes.private.outline import Outline, column_names, read
+from fedmix.recipes.private.policy import SPENDING
 from fedmix.schema import Encoding, Table, Target
 from fedmix.schema.arrays import numbered_clients
 from fedmix.schema.node_targets import target_column, targets_of
@@ -27,8 +28,6 @@ from fedmix.schema.pooling import pool, pool_target
 from fedmix.schema.target import plain_label
 from fedmix.schema.text import folded, listed, quoted
 
-LABELS_PART = 0.15  # the most of the budget that they take
-LABEL_NOISE = 1e-3  # of a node's clients: a label that 1 in 100 holds then tends to pass
 FEWEST_HOLDERS = 2
 ROWS_PER_LABEL = 3  # made up for `pool`, which takes fewer for a sign of free text
 CLASS = ""  # stands for the target among the columns' names, none of which is empty
@@ -91,8 +90,8 @@ class Labelling(Stage[Any]):
 
     def cost(self, context: FitContext) -> float:
         population = context.population
-        on_a_node = LABEL_NOISE * population.clients / len(self.outlines)
-        return context.ledger.price(on_a_node * context.ledger.inflation**0.5, LABELS_PART)
+        on_a_node = SPENDING.label_noise * population.clients / len(self.outlines)
+        return context.ledger.price(on_a_node * context.ledger.inflation**0.5, SPENDING.labels_part)
 
     def ask(self, context: FitContext) -> AskLabels:
         outlines = read(self.outlines)

@@ -7,21 +7,15 @@ from torch import Tensor
 
 from fedmix.core.mixture.entries import noise
 from fedmix.core.mixture.merging import merge
+from fedmix.recipes.private.policy import LISTS
 from fedmix.recipes.private.steps import NoisyEM
-
-NUDGE = 0.4  # how far a new component starts from its parent, over the parent's noise
-TWINS, COUSINS = 0.3, 2.0  # squared gaps between two components, over their dispersion
-BY_NOISE = 2.0  # times the squared gap that noise alone would put between them
-BY_EFFECTS = 2.0  # times their random effects' variances: the halves of one group lie so far apart
-ALIGNED = 0.2  # of their squared distance from the mean; young components are near in any case
-WIDE = 1.5  # times the usual share of unexplained variance: such a component holds several groups
 
 
 def scattered(parent: NoisyEM, count: int, generator: torch.Generator) -> NoisyEM:
     """One component as so many around it."""
     children = parent[[0] * count]
     mixture, nudges = children.mixture, noise(children.velocity.shape, generator)
-    lengths = NUDGE * (mixture.dispersions / mixture.width).sqrt()[:, None]
+    lengths = LISTS.nudge * (mixture.dispersions / mixture.width).sqrt()[:, None]
     weights = mixture.weights + lengths * (nudges - nudges.mean(0))
     mixture = replace(mixture, weights=weights, shares=mixture.shares / count)
     return replace(children, mixture=mixture, velocity=0 * weights)
@@ -29,12 +23,12 @@ def scattered(parent: NoisyEM, count: int, generator: torch.Generator) -> NoisyE
 
 def regrown(fit: NoisyEM, longest: int, generator: torch.Generator) -> NoisyEM:
     """Without twins, and with wide components scattered while there is room."""
-    fit = merged(fit, TWINS, young=True)
+    fit = merged(fit, LISTS.twins, young=True)
     shares = fit.mixture.shares
     unexplained, parts, room = shares * fit.mixture.dispersions, [], longest - len(fit)
     for component in unexplained.argsort(descending=True).tolist():
         one, count = fit[[component]], min(round(float(shares[component]) * longest), room + 1)
-        if count > 1 and unexplained[component] > WIDE * unexplained.median():
+        if count > 1 and unexplained[component] > LISTS.wide * unexplained.median():
             one, room = scattered(one, count, generator), room + 1 - count
         parts.append(one)
     return NoisyEM.join(parts)
@@ -67,10 +61,10 @@ def _gaps(fit: NoisyEM, near: float, young: bool) -> Tensor:
     """(K, K) under 1 where two components are one."""
     mixture, errors = fit.mixture, fit.errors.sum(1)
     scales, offsets = mixture.dispersions.sqrt(), mixture.offsets.norm(dim=1)
-    effects = BY_EFFECTS * (fit.variances[:, None] + fit.variances)
+    effects = LISTS.by_effects * (fit.variances[:, None] + fit.variances)
     allowed = near * (scales.outer(scales)[..., None] + effects)
-    allowed = allowed + BY_NOISE * (errors[:, None] + errors)[..., None]
+    allowed = allowed + LISTS.by_noise * (errors[:, None] + errors)[..., None]
     if young:
-        allowed = allowed.minimum(ALIGNED * offsets.outer(offsets)[..., None])
+        allowed = allowed.minimum(LISTS.aligned * offsets.outer(offsets)[..., None])
     gaps = ((mixture.weights[:, None] - mixture.weights).square() / allowed).sum(2)
     return gaps.nan_to_num().fill_diagonal_(torch.inf)

@@ -21,6 +21,7 @@ from fedmix.recipes.private.describe import Decorrelating
 from fedmix.recipes.private.em_stages import Finishing, Searching, Stepping
 from fedmix.recipes.private.labels import Labelling, agreed
 from fedmix.recipes.private.outline import Outlining
+from fedmix.recipes.private.policy import NOISY_STEPS, SPENDING
 from fedmix.recipes.private.rates import RATE_STEPS, Events, Levelling
 from fedmix.recipes.private.scaling import Scaling
 
@@ -66,8 +67,8 @@ class Private(Recipe):
                 choosing = Choosing(stage.rivals(context))
                 return state.at(choosing, context.remarked(*stage.remarks(context)))
             case Choosing():
-                steps = min(em_stages.POLISH_STEPS, max(left - rate_steps, 1))
-                part = em_stages.POLISH_PART * (1 - self.events.reserve(context))
+                steps = min(NOISY_STEPS.polish, max(left - rate_steps, 1))
+                part = SPENDING.polish_part * (1 - self.events.reserve(context))
                 return state.at(Finishing(stage.fits, steps, part))
             case Finishing(fits=(winner,)):
                 levelling = Levelling(shrunk(winner), self.events, min(rate_steps, state.left))
@@ -76,7 +77,7 @@ class Private(Recipe):
                 last = NoisyDelivering.start(stage.mixture, self.line, context)
                 return state.at(last, context.remarked(*stage.remarks(context)))
         assert isinstance(stage, Stepping)  # the simple models are fitted
-        reserved = 1 + rate_steps + min(em_stages.POLISH_STEPS, left // POLISH_OF_LEFT)
+        reserved = 1 + rate_steps + min(NOISY_STEPS.polish, left // POLISH_OF_LEFT)
         free = 1 - self.events.reserve(context)
         searching = Searching.start(stage.fits, context, max(left - reserved, 1), free)
         return state.noting(line=Line.of(stage.fits[0], context)).at(searching)
@@ -89,5 +90,5 @@ def _scaled(context: FitContext, left: int, events: Events) -> Stage[Any]:
 
 
 def _simple(context: FitContext, left: int, events: Events) -> Stepping:
-    steps = min(em_stages.SIMPLE_STEPS, 1 + left // SIMPLE_OF_LEFT)
+    steps = min(NOISY_STEPS.simple, 1 + left // SIMPLE_OF_LEFT)
     return em_stages.simple_models(context, steps, events.least_bound(context))

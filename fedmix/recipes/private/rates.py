@@ -24,13 +24,12 @@ from fedmix.federation.dp.noise import Released
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import Stage, expect_modest, expect_shapes
 from fedmix.federation.view import NodeView
-from fedmix.recipes.private.steps import DOUBT
+from fedmix.recipes.private.policy import NOISY_STEPS, SPENDING
 from fedmix.schema.text import listed, quoted
 
 RARE = 0.05  # of the rows
 ROOM = 1.5  # the least bound on a gradient, over the norm that an event in a typical row gives it
 RATE_STEPS, WHOLE_STEPS = 6, 2
-RATE_NOISE, RATES_PART = 0.03, 0.3  # wanted, as a part of a rate; and the most of the budget
 LEFT_OVER = 0.02  # of what the stage may spend, for the last exchange
 SHOWN = 11.0  # deviations of the noise: fewer events may leave their rate a quarter off
 
@@ -57,12 +56,17 @@ class Events:
         """The part of the unspent budget that is kept for the rates."""
         if not self.rare.any():
             return 0.0
-        noise = RATE_NOISE * min(self.chances) * context.population.clients
-        cost = min(context.ledger.price(noise, most=1), RATES_PART * context.ledger.budget.capacity)
-        return min(cost / context.ledger.unspent, 1 - RATES_PART)
+        noise = SPENDING.rate_noise * min(self.chances) * context.population.clients
+        cost = min(
+            context.ledger.price(noise, most=1),
+            SPENDING.rates_part * context.ledger.budget.capacity,
+        )
+        return min(cost / context.ledger.unspent, 1 - SPENDING.rates_part)
 
     def remarks(self, context: FitContext) -> list[str]:
-        least = SHOWN * context.ledger.deviation(RATES_PART * context.ledger.budget.capacity)
+        least = SHOWN * context.ledger.deviation(
+            SPENDING.rates_part * context.ledger.budget.capacity
+        )
         names = [f"class {quoted(str(one))}" for one in context.classes] or ["counts above zero"]
         few = [
             name
@@ -134,7 +138,9 @@ class Levelling(Stage[Any]):
     def advance(self, answer: Released, context: FitContext) -> "Levelling":
         (seen, _), (excess, error) = answer.estimates
         seen = seen if self.seen is None else self.seen.lerp(seen, 1 / (1 + self.taken))
-        found = seen.maximum(excess).clamp(min=DOUBT * error)  # or noise would take long steps
+        found = seen.maximum(excess).clamp(
+            min=NOISY_STEPS.doubt * error
+        )  # or noise would take long steps
         shifts = (found / (found - excess).clamp(min=error)).log() * self.events.rare
         if len(shifts) > self.mixture.family.outputs:  # two classes have one log odds
             shifts = shifts.diff()

@@ -19,12 +19,10 @@ from fedmix.federation.dp.noise import Released
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import Stage, expect_shapes
 from fedmix.federation.view import NodeView
+from fedmix.recipes.private.policy import SPENDING
 
 OCTAVES = 332  # either side of 1: as far as a table's numbers reach
 FALSE_OCTAVE = 1e-4  # the chance that noise passes for data somewhere in a histogram
-HISTOGRAM_NOISE, MOMENT_NOISE = 0.005, 0.002  # wanted in each column, as a part of the clients
-RARE_NOISE = 3e-4  # the same for counts that have not shown, as they may be mostly zero
-HISTOGRAM_PART, VITAL_PART, MOMENTS_PART = 0.08, 0.3, 0.05  # the most of what is left of the budget
 SIGNIFICANT = 4.0  # errors
 OFF_CENTRE = 1 / 8  # of the radius: a mean this far out, and not the spread, has set the radius
 RESOLUTION = 1e-12  # of the centre: a smaller radius is rounding
@@ -123,10 +121,16 @@ class Scaling(Stage[Any]):
         weights = self.weights if self.measuring else self._unbounded
         signal = context.population.clients * float(_emphases(weights)[weights > 0].min())
         if self.measuring:
-            return context.ledger.price(MOMENT_NOISE * signal, MOMENTS_PART)
+            return context.ledger.price(SPENDING.means_noise * signal, SPENDING.means_part)
         alone = bool(self.vital[weights > 0].all())
-        noise = RARE_NOISE if self.again and context.target.type.whole else HISTOGRAM_NOISE
-        return context.ledger.price(noise * signal, VITAL_PART if alone else HISTOGRAM_PART)
+        noise = (
+            SPENDING.rare_noise
+            if self.again and context.target.type.whole
+            else SPENDING.histogram_noise
+        )
+        return context.ledger.price(
+            noise * signal, SPENDING.vital_part if alone else SPENDING.histogram_part
+        )
 
     def ask(self, context: FitContext) -> AskOctaves | AskMeans:
         if self.measuring:

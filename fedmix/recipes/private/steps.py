@@ -24,16 +24,9 @@ from fedmix.federation.dp.noise import Estimate
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import expect_modest, expect_shapes
 from fedmix.federation.view import NodeView
+from fedmix.recipes.private.policy import NOISY_STEPS
 
-# The sums' shares of a step's cost. The gradient's grows with its length.
-CLIENTS_SHARE, LONE_SHARE, MASS_SHARE, DISPERSION_SHARE, FILLS_SHARE = 1.0, 0.2, 0.7, 1.0, 0.3
-GRADIENT_SHARE, SHARE_PER_WEIGHT, IDLE_SHARE = 2.0, 0.12, 1e-3
-DOUBT = 3.0  # errors that are added to a noisy divisor
-QUICKEST = 4.0  # the factor by which one step may change a variance or a bound
-# A bound is steered until the clients' mean norm fills so much of it: little where noise is small,
-# since clipping then does more harm than noise does.
-GRADIENT_FILLS, SCORE_FILLS, BEARABLE_NOISE, STEERING = (0.2, 0.8), (0.15, 0.5), 0.05, 0.4
-CONTRACTION = 0.7  # about the part of a weight's error that a whole step removes, under clipping
+IDLE_SHARE = 1e-3
 
 
 class StepSums(NamedTuple):
@@ -57,12 +50,12 @@ class AskNoisyStep:
         mixture = self.mixture
         has_noise = bool(mixture.family.noise(torch.ones(1)).any())
         return (
-            CLIENTS_SHARE if len(mixture) > 1 else LONE_SHARE,
-            GRADIENT_SHARE + SHARE_PER_WEIGHT * mixture.width,
-            MASS_SHARE,
-            DISPERSION_SHARE if has_noise else IDLE_SHARE,
+            NOISY_STEPS.clients_share if len(mixture) > 1 else NOISY_STEPS.lone_share,
+            NOISY_STEPS.gradient_share + NOISY_STEPS.share_per_weight * mixture.width,
+            NOISY_STEPS.mass_share,
+            NOISY_STEPS.dispersion_share if has_noise else IDLE_SHARE,
             math.sqrt(mixture.rank) or IDLE_SHARE,
-            FILLS_SHARE,
+            NOISY_STEPS.fills_share,
         )
 
     def sums(self, view: NodeView) -> tuple[Tensor, ...]:
@@ -160,7 +153,10 @@ class NoisyEM(Stacked):
         sums, old = StepSums(*map(Estimate.times, estimates, bounds)), self.mixture
         # With the clients' rows whitened, the curvature is at most the inverse of these gains.
         scales = old.dispersions.sqrt()[:, None]
-        mass, clients = sums.mass.at_least(DOUBT)[:, None], sums.clients.at_least(DOUBT)[:, None]
+        mass, clients = (
+            sums.mass.at_least(NOISY_STEPS.doubt)[:, None],
+            sums.clients.at_least(NOISY_STEPS.doubt)[:, None],
+        )
         gains = scales / mass + self.variances / (scales * clients * population.inverse_root)
         gains = gains / self._stretch.repeat(old.family.outputs)
         reach = (old.dispersions + self.variances.sum(1)).sqrt()
@@ -177,7 +173,7 @@ class NoisyEM(Stacked):
         return NoisyEM(
             mixture,
             velocity,
-            (1 - CONTRACTION * rate) ** 2 * self.errors + fresh,
+            (1 - NOISY_STEPS.contraction * rate) ** 2 * self.errors + fresh,
             self.name,
             _floored(self._steered(sums, population), self.least_bound, mixture),
             float(mass.sum() / clients.sum()) / population.inverse_root,
@@ -189,8 +185,10 @@ class NoisyEM(Stacked):
 
         def change(terms: Estimate) -> Tensor:
             scores, information = terms.value.unbind(-1)
-            divisor = Estimate(information, terms.error).at_least(DOUBT)
-            return (1 + rate * scores / divisor).clamp(1 / QUICKEST, QUICKEST)
+            divisor = Estimate(information, terms.error).at_least(NOISY_STEPS.doubt)
+            return (1 + rate * scores / divisor).clamp(
+                1 / NOISY_STEPS.quickest, NOISY_STEPS.quickest
+            )
 
         old, factor = self.mixture, change(sums.dispersion)
         pearson = (old.dispersions * factor).clamp(min=MIN_DISPERSION)
@@ -206,12 +204,19 @@ class NoisyEM(Stacked):
         clients = float(sums.clients.at_least(1).sum())
         errors = self.bounds.new_tensor([one.error for one in sums[1:-1]]) / self.bounds
         errors[0] *= self.mixture.width / math.sqrt(population.typical_rows)
-        wanted = errors * len(self.mixture) / clients / BEARABLE_NOISE
-        wanted = torch.cat([wanted[:1].clamp(*GRADIENT_FILLS), wanted[1:].clamp(*SCORE_FILLS)])
+        wanted = errors * len(self.mixture) / clients / NOISY_STEPS.bearable_noise
+        wanted = torch.cat(
+            [
+                wanted[:1].clamp(*NOISY_STEPS.gradient_fills),
+                wanted[1:].clamp(*NOISY_STEPS.score_fills),
+            ]
+        )
         doubt = sums.fills.error / clients  # a fill that noise hides is taken to be as wanted
-        fills = (sums.fills.value / clients).clamp(0, 1).lerp(wanted, min(1, DOUBT * doubt))
-        change = (STEERING * (fills.logit() - wanted.logit())).exp()
-        return self.bounds * change.clamp(1 / QUICKEST, QUICKEST)
+        fills = (
+            (sums.fills.value / clients).clamp(0, 1).lerp(wanted, min(1, NOISY_STEPS.doubt * doubt))
+        )
+        change = (NOISY_STEPS.steering * (fills.logit() - wanted.logit())).exp()
+        return self.bounds * change.clamp(1 / NOISY_STEPS.quickest, NOISY_STEPS.quickest)
 
 
 def _floored(bounds: Tensor, least_bound: float, mixture: Mixture) -> Tensor:

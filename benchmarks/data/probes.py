@@ -1,0 +1,115 @@
+"""Small cases of every kind, on which a change of the fit shows within a minute or two."""
+
+import random
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from flwr.app import Context, Message
+
+import fedmix
+from benchmarks.data import cases, shapes
+from benchmarks.data.class_data import LogisticGroups
+from fedmix.apps.scenarios import SCENARIOS, batch_sizes, population
+from fedmix.flower import FedMix, InProcessGrid, make_client_app
+
+NEW_CLIENTS, REVEALED, SCORED = 600, 6, 10
+NODES, LOST = 8, 0.3
+SLOW_TABLES = "storms baseball egsingle movielens chemistry wages firms"
+DISCRETE_TABLES = "bacteria seizures ticks verbagg melanoma"
+
+Rows = tuple[Any, Any, Any]  # x, y and clients
+
+
+class Probe(NamedTuple):
+    fit: Callable[[], fedmix.Model]
+    history: Rows
+    scored: Rows  # its y are numbers, or the labels themselves
+
+
+def _of(parts: Sequence[Rows], **options: Any) -> Probe:
+    return Probe(partial(fedmix.fit, *parts[0], progress=False, **options), *parts[1:])
+
+
+def table(name: str) -> Probe:
+    frames = cases.parts_of(name, 0)
+    parts = [(rows.drop(columns=["client", "y"]), rows["y"], rows["client"]) for rows in frames]
+    exposure = "exposure" if "exposure" in frames[0] else None
+    return _of(parts, family=cases.FAMILIES.get(name), exposure=exposure)
+
+
+def _scenario(name: str, sizes: torch.Tensor, d: int) -> tuple[list[Rows], torch.Tensor]:
+    """Its parts, and each training row's group."""
+    truth = population(name, 0, d=d, groups=8)
+    old = truth.draw(sizes, 0)
+    new = truth.draw(torch.full((NEW_CLIENTS,), REVEALED + SCORED), 1, wanted_only=True)
+    shown = torch.arange(len(new.y)) % (REVEALED + SCORED) < REVEALED
+    later = [(new.x[rows], new.y[rows], new.clients[rows]) for rows in (shown, ~shown)]
+    return [(old.x, old.y, old.clients), *later], old.groups[old.clients]
+
+
+def scenario(name: str) -> Probe:
+    small = 1500 if name == "scarce" else 12_000
+    return _of(_scenario(name, batch_sizes(name, small=small, medium=128), d=32)[0])
+
+
+def short_batches(rows: int) -> Probe:
+    return _of(_scenario("separated", torch.full((6000 // rows,), rows), d=4)[0])
+
+
+def lossy(by_group: bool) -> Probe:
+    """Replies are lost at random, from nodes that may each hold one group."""
+    ((x, y, clients), *later), groups = _scenario("separated", torch.full((2000,), 6), d=8)
+    homes, rng = (groups if by_group else clients) % NODES, random.Random(0)
+
+    def load(context: Context) -> Rows:
+        own = homes == context.node_config["home"]
+        return x[own], y[own], clients[own]
+
+    class Lossy(InProcessGrid):
+        def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+            return [reply for reply in super().pull_messages(message_ids) if rng.random() >= LOST]
+
+    def fit() -> fedmix.Model:
+        strategy = FedMix(quorum=0.25)
+        strategy.start(Lossy(make_client_app(load), [{"home": home} for home in range(NODES)]))
+        return strategy.model
+
+    return Probe(fit, *later)
+
+
+def wild(part: str) -> Probe:
+    """Three targets are a thousand times too large: in training, or in the histories."""
+    data = shapes.Shape(slopes=1).data(0)._asdict()
+    y = data[part].y.copy()
+    y[:: len(y) // 3] *= 1000
+    return _of([*(data | {part: data[part]._replace(y=y)}).values()])
+
+
+def wild_client() -> Probe:
+    training, *later = shapes.Shape(slopes=1).data(0)
+    y = np.where(training.clients == 0, 1000, 1) * training.y
+    return _of([training._replace(y=y), *later])
+
+
+def logistic(d: int, classes: int) -> Probe:
+    truth = LogisticGroups.of(3, d, classes, norm=4, seed=0)
+    new = truth.draw(NEW_CLIENTS, REVEALED + SCORED, seed=1).cut(REVEALED)
+    parts = [one.rows() for one in (truth.draw(500, 12, seed=0), *new)]
+    return _of(parts, family="classes", groups=4)
+
+
+PROBES: dict[str, dict[str, Callable[[], Probe]]] = {
+    "scenarios": {name: partial(scenario, name) for name in SCENARIOS}
+    | {f"{rows}-row clients": partial(short_batches, rows) for rows in (1, 2)}
+    | {"small groups": lambda: _of(shapes.small_groups(0))},
+    "shapes": {name: partial(table, name) for name in cases.SHAPES}
+    | {f"wild {part}": partial(wild, part) for part in ("training", "history")}
+    | {"wild client": wild_client, "giant": lambda: _of(shapes.giant(0))},
+    "numbers": {name: partial(table, name) for name in cases.TABLES if name not in SLOW_TABLES},
+    "labels": {name: partial(table, name) for name in DISCRETE_TABLES.split()}
+    | {"wide labels": partial(logistic, 30, 2), "blind labels": partial(logistic, 22, 3)},
+    "faults": {"lossy": partial(lossy, False), "lossy groups": partial(lossy, True)},
+}

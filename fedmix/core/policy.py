@@ -1,0 +1,121 @@
+"""The engine's tuning numbers. Limits and guards against rounding stay beside their code.
+
+`benchmarks.accuracy.ablation` switches these rules off one at a time, to show what each buys.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class EMPolicy:
+    """How EM steps, and when it sends whole curvatures."""
+
+    momentum: float = 0.9  # Nesterov's
+    # A step that takes back this much of the last shows too high a rate, or noise.
+    undone: float = 0.3
+    slowing: float = 0.6  # of the rate, after such a step
+    quickening: float = 1.1  # of the rate, after any other
+    first_rate: float = 0.4  # of a step without curvatures, before any secant is known
+    least_rate: float = 0.03  # that a secant may set
+    recovery: float = 1.5  # the most by which a secant may raise a rate
+    # In such steps, so many rows earn the pace one parameter's tolerance.
+    rows_per_tolerance: int = 100
+    slowest_covariance: float = 0.5  # the least part of its step that a covariance takes
+    jitter: float = 0.5  # about the pace that noise alone would give if almost no client answered
+    widest_plain: int = 24  # p up to which curvatures cost little beside the E-step
+    widest_mixed: int = 64  # the same with random effects, whose E-step is dearer
+    widest_exact: int = 512  # p up to which one group gets them if rows are scarce
+    scarce_rows: int = 20  # per weight: with fewer, whitening cannot stand in for a curvature
+    # Of the squares and the degrees of freedom, whatever a step claims to fit.
+    least_left: float = 0.2
+    all_heard: float = 0.99  # a response rate that counts as complete
+    settled: float = 0.02  # the pace at which a model has converged
+
+
+@dataclass(frozen=True)
+class PriorPolicy:
+    """What keeps a model sound on few rows."""
+
+    dispersion_rows: float = 4.0  # keep a dispersion from collapsing onto a few rows
+    # Of a slope's ridge, or a group's level would leak into idle slopes.
+    free_intercept: float = 0.01
+    softened: float = 0.4  # of MacKay's ridge on a group, whose clients were chosen to suit it
+    # Weights that shrinking cannot improve: the intercept, and two by James and Stein.
+    unshrunk: int = 3
+    # Imagined, with uncorrelated effects: a full covariance overfits.
+    uncorrelated_clients: float = 3.0
+    typical_clients: float = 10.0  # imagined, with the covariance of all groups together
+    modest_slopes: float = 0.5  # of the former's variances of slopes, which a few clients overstate
+    # Least squares serves newcomers if so far from the mixture's mean.
+    line_beyond_chance: float = 3.0
+
+
+@dataclass(frozen=True)
+class MovePolicy:
+    """When a list's components are dropped, merged and split."""
+
+    # Log-likelihood that a spurious component gains, beside BIC's terms.
+    chance_per_weight: float = 1.3
+    misfit_per_row: float = 0.001  # and by mimicking the noise's true shape
+    misfit_per_lone_row: float = 0.02  # more, where a row has no other of its client to tell
+    twins: float = 0.1  # squared distance, over the dispersion, that no prediction would notice
+    rows_to_split: int = 8  # per weight
+    split_margin: float = 2.5  # standard errors beyond the largest eigenvalue of noise, √(2p)
+    unclipped: float = 1.2  # undoes the shrinking of a product of two clipped residuals
+    split_parts: tuple[float, float] = (0.05, 0.8)  # of a dispersion, that a split may explain
+    proven: float = 5.0  # the score for dropping a group that is certain
+    untried: float = 4.0  # that of a new component
+    forgetting: float = 0.6  # how fast that score fades while nodes are missing
+    grace: int = 3  # steps that the halves of a split get before they are judged
+    sweepers_share: float = 0.02  # of the wide components that gather missed groups, together
+    nudge: float = 0.3  # how far a random component starts from the mean, over the spread
+
+
+@dataclass(frozen=True)
+class RobustPolicy:
+    """Which rows are wild, and which components describe no group."""
+
+    odd_rows: int = 4  # if more than one in so many of its rows are far, a client itself differs
+    batch_slack: float = 0.4  # of a row's squared limit: a batch's mean varies less than a row does
+    spare_rows: int = 4  # added to a batch's size, so that a short one has a row's own limit
+    # Times the mixture's squared error: least squares has followed wild targets.
+    swayed: float = 20.0
+    cauchy_rows: float = 0.02  # the part of a selecting client's rows that may be anything
+    noisy: float = 9.0  # times the sharpest group's dispersion: three times its noise
+    weak_signal: float = 2.0  # variance explained, over the dispersion
+    flat_slopes: float = 0.1  # likewise, by the slopes alone and beyond what chance gives
+    rung: float = 2.0  # times the sharpest dispersion: the narrowest in a ladder of flat components
+    crowd: int = 4  # noisy components: more than a population of real groups is likely to have
+    dwarfed: float = 4.0  # times a component's share, or its dispersion
+    unseen_share: float = 1e-3  # prior weight of clients unlike any that the fit has seen
+    wider: float = 4.0  # their variance, over that of the groups together
+
+
+@dataclass(frozen=True)
+class ChoicePolicy:
+    """How models are scored on held-out clients, and what a clear lead is."""
+
+    clear: float = 2.0  # standard errors
+    worthwhile: float = 0.003  # of a model's error: a smaller lead is none, however sure
+    # Of it: such a lead is clear, even if few clients leave its size in doubt.
+    decisive: float = 0.5
+    lost: float = 3.0  # standard errors behind another, at which a model takes no more steps
+    dominant: float = 20.0  # times a typical client's error: a client with more weighs less
+    revealed: int = 8  # a held-out client reveals half of its rows, up to so many
+    turns: int = 4  # different sets of revealed rows, over which its error is averaged
+    scored: int = 64  # rows that a client counts for at most
+    compared_clients: int = 6000  # enough to tell apart models that differ by a percent
+    small_folds: int = 6  # where clients are few, so that no fold starves a small group
+    few_for_folds: int = 60  # clients
+    long_part: float = 0.25  # a sample takes the longest batches too, up to this part of its size
+    ample_rows: int = 200  # per weight: a smaller sample would spoil weights that all clients set
+    like_data: float = 1.0  # log-likelihood per parameter that refitting to like data may gain
+    effects_shown: float = 4.0  # standard errors, in the score test for random effects
+    paired_rows: int = 16  # of a batch, that enter that test
+
+
+EM = EMPolicy()
+PRIORS = PriorPolicy()
+MOVES = MovePolicy()
+ROBUST = RobustPolicy()
+CHOICE = ChoicePolicy()
