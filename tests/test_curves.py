@@ -10,17 +10,10 @@ from scipy import special
 import fedmix
 from fedmix import FedmixWarning
 from fedmix.core.features.curves import Curves, histograms
-from fedmix.core.mixture.em import Constraints, EMState
-from fedmix.core.mixture.validation import Scores
-from fedmix.federation.context import FitContext
 from fedmix.federation.sampling import Window
-from fedmix.federation.settings import Settings
 from fedmix.federation.view import NodeView
 from fedmix.model import contents_of
-from fedmix.recipes.auto.comparison import Comparison
-from fedmix.recipes.common.compared import CORRELATED, MIXED_GROUPS, ComparedModel
 from fedmix.recipes.common.curving import AskGrams
-from tests.core.examples import MIXED
 from tests.support import batches_of, ragged_block, randn
 from tests.test_families import loss
 
@@ -88,27 +81,6 @@ def test_each_years_own_effect_is_learned():
     model = fedmix.fit(years[:, None], y, owners, curves=True, groups=1)
     own = model.posterior(years[:20, None], effects, owners[:20]).predict(years[:20, None])
     assert np.abs(own.numpy() - effects).max() < 0.15
-
-
-@pytest.mark.parametrize(
-    ("sizes", "lead", "wins"),
-    [((8, 16), 1.4, False), ((8, 16), 1.8, True), ((4, 16), 1.8, False), ((1, 2), 1.8, True)],
-)
-def test_with_curves_a_list_pays_only_for_its_doublings_beyond_the_holder(sizes, lead, wins):
-    names = (MIXED_GROUPS if size > 1 else CORRELATED for size in sizes)
-    contenders = tuple(
-        ComparedModel(name, (EMState.start(MIXED[[0] * size]),), Constraints())
-        for name, size in zip(names, sizes, strict=True)
-    )
-    gains = torch.tensor([-1.0, 1]).double().repeat(50) + lead / 10  # in standard errors
-    errors = torch.column_stack([5 + gains, torch.full_like(gains, 5)])
-    clients, powers = errors.new_tensor(100), errors.new_ones(3, 2)
-    comparison = Comparison(
-        contenders, scores=Scores(errors.sum(0), errors.T @ errors, clients, 2 * clients, powers)
-    )
-    assert choose(comparison, False, FitContext(Settings(), rows=200)) == 0
-    curved = FitContext(Settings(), rows=200, curves=basis_of(randn(40, 2)))
-    assert choose(comparison, False, curved) == wins
 
 
 def test_the_grams_are_those_of_generalised_least_squares():

@@ -9,8 +9,8 @@ from benchmarks.data import shapes
 from benchmarks.data.shapes import Shape
 from fedmix import FedmixWarning
 from fedmix.baselines import least_squares
-from fedmix.core.mixture.effects import Effects
 from fedmix.core.mixture.em import EMState
+from fedmix.core.mixture.low_rank import LowRank
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from tests.support import shops
 
@@ -135,12 +135,12 @@ def test_float32_columns_with_large_offsets_are_fitted():
 
 
 def test_a_model_that_overflows_on_a_node_is_reported_and_no_node_is_blamed(monkeypatch):
-    solve = Effects.solve
+    solve = LowRank.solve
 
     def overflowing(z, residuals, weights, mixture):
         return solve(z, residuals * (1e200 if mixture.rank > 1 else 1), weights, mixture)
 
-    monkeypatch.setattr(Effects, "solve", overflowing)
+    monkeypatch.setattr(LowRank, "solve", overflowing)
     strategy = run(Shape(slopes=3).data(0).training)
     failed = {one["model"] for one in strategy.report["comparison"] if one["mse"] is None}
     assert "correlated random slopes" in failed and "pooled" not in failed
@@ -166,3 +166,26 @@ def test_a_column_that_is_constant_within_clients_splits_no_group(deviation):
     rows = np.column_stack([x, regions]), y, clients
     found = [len(fedmix.fit(*rows, seed=seed, deviation=deviation).shares) for seed in range(3)]
     assert found == [3, 3, 3]
+
+
+def test_three_small_groups_with_random_intercepts_give_three_candidates():
+    rng, clients = np.random.default_rng(0), np.arange(36).repeat(14)
+    truth = np.array([[3, 0, 1, 0], [0, 0, 1, 3], [-3, 2, 1, 0]])
+    x, noise = rng.normal(size=(len(clients), 4)), 0.7 * rng.normal(size=len(clients))
+    y = (x * truth[clients % 3]).sum(1) + rng.normal(size=36)[clients] + noise
+    assert len(fedmix.fit(x, y, clients).shares) == 3
+
+
+@pytest.mark.parametrize("shape", [Shape(slopes=3, clients=40), Shape(columns="skewed")], ids=str)
+def test_the_comparison_holds_the_figures_that_decided(shape):
+    strategy = run(shape.data(0).training)
+    rows = strategy.report["comparison"]
+    (winner,) = (one for one in rows if one["chosen"])
+    for one in rows:
+        assert winner["mse"] - one["mse"] <= 2 * one["se"] + 0.003 * winner["mse"]
+        if "beaten_by" in one:
+            lead = one["mse"] - rows[one["beaten_by"]]["mse"]
+            assert lead > min(2 * one["beaten_se"], one["mse"] / 2)
+        elif one["groups"] == 1 and "groups" not in one["model"]:
+            assert one["likelihood"] <= 0
+    assert "beaten_by" in rows[0] and "beaten by" in str(strategy.model)

@@ -86,7 +86,7 @@ def measure(method: str, family: str, parts: Sequence[pd.DataFrame]) -> Row:
         predict, choices = LINEAR[method]
         dispersions = {"dispersion": DISPERSIONS} if family == "count" else {}
         return tuned(predict, task, **dispersions, **choices)
-    from benchmarks import outside_peers as outside  # only these methods need the extra
+    from benchmarks.peers import outside  # only these methods need the extra
 
     peers = {
         "glmm": outside.glmm,

@@ -7,10 +7,10 @@ import torch
 
 from fedmix.core.mixture.client_posterior import ClientPosterior
 from fedmix.core.mixture.validation import Scores
-from tests.core.examples import LEAST_SQUARES, MIXED, PLAIN, doubles
-from tests.support import batches_of, block_of, ragged_block, randn
+from tests.core.examples import LEAST_SQUARES, MIXED, PLAIN, dense_joint, doubles
+from tests.support import batches_of, block_of, ragged_block
 
-TOTAL, CEILING = 1e5, 1e6
+TOTAL, CAP = 1e5, 1e6
 
 
 def test_errors_are_those_on_unrevealed_rows():
@@ -24,10 +24,17 @@ def test_errors_are_those_on_unrevealed_rows():
             for column, model in enumerate(models):
                 own = ClientPosterior.of(block_of(x[None, shown], y[None, shown]), model).weights[0]
                 errors[client, column] += size * (x[hidden] @ own - y[hidden]).square().mean() / 4
-    scores = Scores.of(block, models, TOTAL)
-    assert torch.allclose(CEILING * scores.errors, errors.sum(0)) and scores.rows == 27
+    scores = Scores.of(block, models, TOTAL, CAP)
+    assert torch.allclose(CAP * scores.errors, errors.sum(0)) and scores.rows == 27
     spread = (errors[:, 0] - errors[:, 1]).std(correction=0) * 3**0.5
-    assert torch.allclose(CEILING * scores.standard_errors[0, 1], spread)
+    assert torch.allclose(CAP * scores.leads.standard_errors[0, 1], spread)
+    likelihoods = [dense_joint(block, model).logsumexp(1).sum() for model in models]
+    assert torch.allclose(scores.likelihoods, torch.stack(likelihoods))
+
+    cap = float(errors.amax(1).median())  # so one client of the three weighs less
+    weights, capped = (cap / errors.amax(1)).clamp(max=1), Scores.of(block, models, TOTAL, cap)
+    assert torch.allclose(cap * capped.errors, weights @ errors)
+    assert torch.allclose(capped.weighed_rows, weights @ doubles(2, 5, 20))
 
 
 @pytest.mark.parametrize(("x", "y", "error"), [(1000, 0, 1e6), (0, 1000, 0)])
@@ -35,10 +42,4 @@ def test_an_extrapolation_counts_in_full_and_a_wild_target_not_at_all(x, y, erro
     line = replace(LEAST_SQUARES[:1], weights=doubles([1, 0, 0, 0]))
     block = block_of(torch.zeros(1, 4, 4).double(), torch.zeros(1, 4).double())
     block.x[0, 0, 0], block.y[0, 0] = x, y
-    assert 1e9 * Scores.of(block, [line], 1e8).errors == pytest.approx(error)
-
-
-def test_kurtoses_are_taken_within_clients():
-    x = randn(200, 100, 4) + 50 * randn(200, 1, 4, seed=1)
-    signs = randn(200, 100, seed=2).sign()
-    assert Scores.of(block_of(x, signs), [PLAIN], TOTAL).kurtoses == pytest.approx((3, 1), abs=0.1)
+    assert 1e9 * Scores.of(block, [line], 1e8, 1e9).errors == pytest.approx(error)

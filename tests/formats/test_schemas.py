@@ -18,15 +18,22 @@ from fedmix.model import contents_of
 from tests.formats.test_checkpoint import grid
 from tests.support import SAMPLES, shops
 
-CHECKPOINTS = sorted((SAMPLES / "format-2").glob("*-*.fedmix"))
+CHECKPOINTS = sorted(SAMPLES.glob("format-*/*-*.fedmix"))
 OPTIONS = {"auto": {"deviation": True}, "usual": {}, "paper": {"method": "paper", "steps": 3}}
 OPTIONS["bent"] = {"curves": True, "attributes": "size", "groups": 2, "deviation": False}
 OPTIONS["private"] = {"epsilon": 1000, "groups": 2, "max_exchanges": 40}
+OPTIONS["varied"] = {}
+OPTIONS["rare"] = {"epsilon": 1000, "groups": 1, "max_exchanges": 40, "family": "classes"}
 
 
 def table_for(name):
     """The bent shops have a curve, and a size that tells their group."""
     table = shops()
+    if name == "rare":
+        return table.assign(sales=1 * (table.index % 40 == 0))
+    if name == "varied":  # so that several models stay in the running
+        own = np.random.default_rng(1).normal(0, 0.5, 80)[table["shop"].astype(int)]
+        return table.assign(sales=table["sales"] + own * table["price"])
     if name != "bent":
         return table
     size = table["shop"].astype(int) % 2 + table["shop"].astype(int) % 3
@@ -44,8 +51,8 @@ def test_the_samples_hold_every_record_with_the_keys_of_the_schema():
     def note(entry):
         stored[entry.get("$record")] |= entry.keys() - {"$record"}
 
-    for path in [*CHECKPOINTS, *(SAMPLES / "format-2" / "rare").iterdir()]:
-        json.loads(json.dumps(storage.read(path, "checkpoint", 2)[0]), object_hook=note)
+    for path in (SAMPLES / "format-3").glob("*-*.fedmix"):
+        json.loads(json.dumps(storage.read(path, "checkpoint", 3)[0]), object_hook=note)
     # Surveys stand only in a run whose first exchange fails, and the last only in memory.
     tags = RECORDS.keys() - {"survey", "noisy_survey", "restart"}
     assert {tag: stored[tag] for tag in tags} == {tag: fields_by_key(tag).keys() for tag in tags}
@@ -61,12 +68,15 @@ def test_a_renamed_class_and_field_read_the_old_keys(monkeypatch):
     assert from_tree({"$record": "window", "start": 0.1, "length": 0.5}) == Sample(0.1, 0.5)
 
 
-@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: path.stem)
-def test_a_checkpoint_of_format_2_resumes(tmp_path, path):
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_sample_checkpoint_resumes(tmp_path, path):
     name = path.stem.split("-")[0]
     strategy = FedMix(checkpoint=shutil.copy(path, tmp_path), **OPTIONS[name])
     assert strategy.report["trace"]
     strategy.start(grid(table_for(name)))
+    if name == "rare":
+        assert float(strategy.model(shops())[:, 1].mean()) == pytest.approx(1 / 40, rel=0.25)
+        return
     slopes = strategy.model.candidates[:, :2]
     assert torch.cdist(torch.tensor([[3.0, 5], [-3, 5]]).double(), slopes).amin(1).max() < 0.3
 
@@ -95,3 +105,10 @@ def test_a_model_of_format_2_keeps_its_curves_gates_and_standard_errors():
     rows = pd.DataFrame({"price": [-1.5, 0, 1.5], "region": "east", "size": 4})
     assert model(rows)[:, 0].tolist() == pytest.approx([3.52, 12, 12.52], abs=0.4)
     assert model.standard_errors.shape == (2, 3)
+
+
+def test_a_model_of_format_3_keeps_its_excess_zeros():
+    model = fedmix.load(SAMPLES / "format-3" / "model.fedmix")
+    lower, upper = model.posterior([[0.0]] * 4, [0, 21, 0, 19]).interval([[0.0]])
+    assert (lower.item(), upper.item()) == (0, pytest.approx(27, abs=2))
+    assert "excess zeros" in str(model)

@@ -1,15 +1,17 @@
-"""What a model must show to unseat a simpler one."""
+"""Which model wins, given its held-out figures."""
 
 from dataclasses import replace
 
 import pytest
 import torch
 
+from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.validation import Scores
-from fedmix.federation.context import FitContext
+from fedmix.federation.node import Node
 from fedmix.federation.settings import Settings
 from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.catalogue import first_state
 from fedmix.recipes.common.compared import (
     CORRELATED,
     GROUPS,
@@ -19,47 +21,72 @@ from fedmix.recipes.common.compared import (
     ComparedModel,
 )
 from fedmix.recipes.common.polishing import Polishing
+from fedmix.schema.arrays import client_keys
+from fedmix.schema.given import hold
 from tests.core.examples import MIXED, doubles
 from tests.support import randn
 
-KNOWN = FitContext(Settings(), sizes=doubles(0, 0, 100), rows=200)
+CLIENTS = 100
+
+
+def winner(*rows, list_leads=False):
+    """Each row: a name, its groups, its error, the standard error of that, and its likelihood."""
+    noise = torch.linalg.qr(torch.column_stack([torch.ones(CLIENTS), randn(CLIENTS, len(rows))])).Q
+    totals, doubts, likelihoods = (doubles(*one) for one in list(zip(*rows, strict=True))[2:])
+    errors = totals / CLIENTS + doubts * noise[:, 1:]
+    scores = Scores(errors.sum(0), errors.T @ errors, likelihoods, *doubles(CLIENTS, 800, 800))
+    models = tuple(
+        ComparedModel(name, (EMState.start(MIXED[[0] * groups]),), Constraints())
+        for name, groups, *_ in rows
+    )
+    return Comparison(models, scores=scores).choice(list_leads)
 
 
 @pytest.mark.parametrize(
-    ("holder", "challenger", "lead", "likelier", "kurtosis", "wins"),
-    [
-        (POOLED, INTERCEPT, -1, False, 3, True),
-        (POOLED, INTERCEPT, -3, True, 3, False),
-        (INTERCEPT, CORRELATED, 0.5, True, 3, True),
-        (INTERCEPT, CORRELATED, 2, False, 3, False),
-        (INTERCEPT, CORRELATED, 2, True, 50, False),
-        (INTERCEPT, CORRELATED, 3, True, 50, True),
-        (CORRELATED, MIXED_GROUPS, 2, True, 3, False),
-        (CORRELATED, MIXED_GROUPS, 3, True, 3, True),
-        (GROUPS, MIXED_GROUPS, 0.5, True, 3, False),
-        (GROUPS, MIXED_GROUPS, 2, True, 3, True),
-    ],
+    ("error", "doubt", "wins"),
+    [(81, 10, False), (79, 10, True), (99.8, 0.01, False), (99.6, 0.01, True), (49, 40, True)],
+    ids=["within chance", "clear", "not worthwhile", "worthwhile", "decisive"],
 )
-def test_the_lead_that_is_needed(holder, challenger, lead, likelier, kurtosis, wins):
-    def contender(name, objective):
-        fit = EMState.start(MIXED if "groups" in name else MIXED[:1])
-        return ComparedModel(name, (fit,), Constraints(), objective=objective)
-
-    noise = randn(100)
-    gains = (noise - noise.mean()) / noise.std(correction=0) + lead / 10  # in standard errors
-    errors = torch.column_stack([5 - gains, torch.full_like(gains, 5)])
-    powers = doubles([1, 1], [1, 1], [kurtosis, 3])
-    scores = Scores(errors.sum(0), errors.T @ errors, doubles(100)[0], doubles(200)[0], powers)
-    contenders = contender(challenger, float(likelier)), contender(holder, 0.0)
-    assert choose(replace(Comparison(contenders), scores=scores), False, KNOWN) == 1 - wins
+def test_groups_need_a_clear_lead_however_likely_they_are(error, doubt, wins):
+    assert winner((CORRELATED, 1, 100, 0, 0), (MIXED_GROUPS, 3, error, doubt, 1e3)) == wins
 
 
-@pytest.mark.parametrize(("exact", "expected"), [(True, 0), (False, 1.5 * 3 * 4 / 200)])
-def test_groups_of_classes_that_cannot_forget_held_out_clients_are_discounted(exact, expected):
-    fit = replace(EMState.start(replace(MIXED, family_name="2 classes")), fitted=doubles(4, 4, 4))
-    assert ComparedModel(GROUPS, (fit,), Constraints(exact=exact)).optimism(200) == pytest.approx(
-        expected
+@pytest.mark.parametrize(
+    ("pooled", "slopes", "likelihood", "expected"),
+    [(150, 105, 9, 2), (150, 95, -9, 1), (150, 130, 9, 1), (101, 95, 9, 1), (101, 70, -9, 2)],
+    ids=["likelier", "less likely", "beaten", "clients alike", "clearly better"],
+)
+def test_the_likelihood_settles_what_errors_cannot(pooled, slopes, likelihood, expected):
+    simple = (POOLED, 1, pooled, 3, -50), (INTERCEPT, 1, 100, 0, 0)
+    assert winner(*simple, (CORRELATED, 1, slopes, 10, likelihood)) == expected
+
+
+@pytest.mark.parametrize(
+    ("error", "leads", "wins"), [(99, False, 0), (101, True, 1), (130, True, 0)]
+)
+def test_a_list_that_leads_wins_unless_it_is_beaten(error, leads, wins):
+    assert winner((POOLED, 1, 100, 0, 0), (GROUPS, 3, error, 10, 0), list_leads=leads) == wins
+
+
+def test_leads_that_go_in_a_circle_leave_the_first_choice():
+    gains = doubles([0, 9, -9], [-9, 0, 9], [9, -9, 0])
+    assert Leads(gains, torch.ones(3, 3), doubles(1, 1, 1)).first_unbeaten([2, 0, 1]) == 2
+
+
+def test_a_search_that_cannot_forget_never_sees_the_clients_that_score_it():
+    x, clients = randn(720, 22), torch.arange(90).repeat_interleave(8)
+    held = (client_keys(clients.numpy(), 0) % 3 == 0)[:, None]
+    node = Node(hold(x, torch.arange(720) % 3, clients))
+    state = first_state(Settings(family="classes", groups=2))
+    while state.stage.name != "refine" or not state.stage.search.calm_steps:
+        state, _ = state.advance(node.answer(state.request()))
+    other = Node(hold(x.where(~held, -x), torch.arange(720) % 3, clients))
+    steps = [one.answer(state.request()).steps[0] for one in (node, other)]
+    assert state.context.folds == 1 and steps[0].sums.clients.sum() == pytest.approx(
+        (~held).sum() / 8
     )
+    torch.testing.assert_close(vars(steps[0].sums), vars(steps[1].sums))
+    torch.testing.assert_close(vars(steps[0].moves), vars(steps[1].moves))
 
 
 @pytest.mark.parametrize("converged", [False, True])
