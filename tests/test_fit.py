@@ -11,7 +11,7 @@ import fedmix
 from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
 from fedmix.apps.scenarios import batch_sizes, population
-from fedmix.core.mixture import covariance
+from fedmix.core.policy import PRIORS
 from fedmix.recipes.auto import models as entrants
 from fedmix.recipes.common.compared import ComparedModel
 from tests.support import arrays, randn, scenario, shops, worst_miss
@@ -159,7 +159,7 @@ def test_few_clients_get_a_shrunk_covariance(monkeypatch):
         return (model.posterior(*history).weights - own[60:]).square().mean()
 
     shrunk = error()
-    monkeypatch.setattr(covariance, "UNCORRELATED_CLIENTS", 1e-3)
+    monkeypatch.setitem(vars(PRIORS), "uncorrelated_clients", 1e-3)
     monkeypatch.setattr(entrants, "ComparedModel", AlwaysFull)
     assert shrunk < 0.95 * error()
 

@@ -139,7 +139,7 @@ def test_a_damaged_file_is_refused(tmp_path, damage, message):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    storage.write(tmp_path / "model", "model", 3, {}, {"weights": torch.ones(1)})
+    storage.write(tmp_path / "model", "model", 4, {}, {"weights": torch.ones(1)})
     with pytest.raises(FedmixError, match="upgrade fedmix"):
         fedmix.load(tmp_path / "model")
 

@@ -11,14 +11,15 @@ from flwr.app import Context, Message
 
 import fedmix
 from benchmarks.data import cases, shapes
-from benchmarks.data.class_data import LogisticGroups
+from benchmarks.data.class_data import DIGIT_ROWS, LogisticGroups, rotated_digits
 from fedmix.apps.scenarios import SCENARIOS, batch_sizes, population
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 
-NEW_CLIENTS, REVEALED, SCORED = 600, 6, 10
+NEW_CLIENTS, REVEALED, SCORED = 600, 4, 10
 NODES, LOST = 8, 0.3
-SLOW_TABLES = "storms baseball egsingle movielens chemistry wages firms"
-DISCRETE_TABLES = "bacteria seizures ticks verbagg melanoma"
+SLOW_TABLES = "storms baseball egsingle movielens chemistry wages firms schools shuffled gcse fife"
+SHAPES = "doubled-3 skewed very-skewed no-noise yes-no wide drawn-1 drawn-5 drawn-6 drawn-9"
+DISCRETE_TABLES = "bacteria seizures ticks verbagg"
 
 Rows = tuple[Any, Any, Any]  # x, y and clients
 
@@ -40,9 +41,11 @@ def table(name: str) -> Probe:
     return _of(parts, family=cases.FAMILIES.get(name), exposure=exposure)
 
 
-def _scenario(name: str, sizes: torch.Tensor, d: int) -> tuple[list[Rows], torch.Tensor]:
+def _scenario(
+    name: str, sizes: torch.Tensor, d: int, groups: int = 8
+) -> tuple[list[Rows], torch.Tensor]:
     """Its parts, and each training row's group."""
-    truth = population(name, 0, d=d, groups=8)
+    truth = population(name, 0, d=d, groups=groups)
     old = truth.draw(sizes, 0)
     new = truth.draw(torch.full((NEW_CLIENTS,), REVEALED + SCORED), 1, wanted_only=True)
     shown = torch.arange(len(new.y)) % (REVEALED + SCORED) < REVEALED
@@ -53,6 +56,22 @@ def _scenario(name: str, sizes: torch.Tensor, d: int) -> tuple[list[Rows], torch
 def scenario(name: str) -> Probe:
     small = 1500 if name == "scarce" else 12_000
     return _of(_scenario(name, batch_sizes(name, small=small, medium=128), d=32)[0])
+
+
+def full_scenario(name: str) -> Probe:
+    return _of(_scenario(name, batch_sizes(name), d=100, groups=16)[0])
+
+
+def mixed_groups() -> Probe:
+    """Six groups, whose many clients each have an intercept of their own."""
+    parts = _scenario("separated", torch.full((900,), 8), d=4, groups=6)[0]
+    levels = torch.randn(900, generator=torch.Generator().manual_seed(0))
+    return _of([(x, y + levels[clients], clients) for x, y, clients in parts])
+
+
+def digits() -> Probe:
+    training, new = rotated_digits(0)
+    return _of([one.rows() for one in (training, *new.cut(DIGIT_ROWS))], family="classes")
 
 
 def short_batches(rows: int) -> Probe:
@@ -81,10 +100,10 @@ def lossy(by_group: bool) -> Probe:
 
 
 def wild(part: str) -> Probe:
-    """Three targets are a thousand times too large: in training, or in the histories."""
-    data = shapes.Shape(slopes=1).data(0)._asdict()
+    """Three targets are far too large: in training, or in the histories."""
+    data = shapes.Shape(clients=24, noise=0.3).data(0)._asdict()
     y = data[part].y.copy()
-    y[:: len(y) // 3] *= 1000
+    y[:: len(y) // 3] *= 1e5
     return _of([*(data | {part: data[part]._replace(y=y)}).values()])
 
 
@@ -92,6 +111,12 @@ def wild_client() -> Probe:
     training, *later = shapes.Shape(slopes=1).data(0)
     y = np.where(training.clients == 0, 1000, 1) * training.y
     return _of([training._replace(y=y), *later])
+
+
+def fanned() -> Probe:
+    """Slopes differ a little, and the noise grows with the first column."""
+    rng, parts = np.random.default_rng(1), shapes.Shape(slopes=1, noise=0.3).data(0)
+    return _of([(x, y + x[:, 0] ** 2 * rng.normal(size=len(y)), ids) for x, y, ids in parts])
 
 
 def logistic(d: int, classes: int) -> Probe:
@@ -104,12 +129,15 @@ def logistic(d: int, classes: int) -> Probe:
 PROBES: dict[str, dict[str, Callable[[], Probe]]] = {
     "scenarios": {name: partial(scenario, name) for name in SCENARIOS}
     | {f"{rows}-row clients": partial(short_batches, rows) for rows in (1, 2)}
-    | {"small groups": lambda: _of(shapes.small_groups(0))},
-    "shapes": {name: partial(table, name) for name in cases.SHAPES}
+    | {"small groups": lambda: _of(shapes.small_groups(0)), "mixed groups": mixed_groups},
+    "shapes": {name: partial(table, name) for name in SHAPES.split()}
     | {f"wild {part}": partial(wild, part) for part in ("training", "history")}
-    | {"wild client": wild_client, "giant": lambda: _of(shapes.giant(0))},
+    | {"wild client": wild_client, "fanned": fanned, "giant": lambda: _of(shapes.giant(0))},
     "numbers": {name: partial(table, name) for name in cases.TABLES if name not in SLOW_TABLES},
     "labels": {name: partial(table, name) for name in DISCRETE_TABLES.split()}
     | {"wide labels": partial(logistic, 30, 2), "blind labels": partial(logistic, 22, 3)},
+    **{name: {f"{name}, in full": partial(full_scenario, name)} for name in ("heavy", "faint")},
+    "baseball": {"baseball": partial(table, "baseball")},
+    "digits": {"digits": digits},
     "faults": {"lossy": partial(lossy, False), "lossy groups": partial(lossy, True)},
 }

@@ -56,17 +56,9 @@ class MovePolicy:
 
     # Log-likelihood that a spurious component gains, beside BIC's terms.
     chance_per_weight: float = 1.3
-    misfit_per_row: float = 0.001  # and by mimicking the noise's true shape
-    misfit_per_lone_row: float = 0.02  # more, where a row has no other of its client to tell
-    twins: float = 0.1  # squared distance, over the dispersion, that no prediction would notice
-    rows_to_split: int = 8  # per weight
     split_margin: float = 2.5  # standard errors beyond the largest eigenvalue of noise, √(2p)
-    unclipped: float = 1.2  # undoes the shrinking of a product of two clipped residuals
     split_parts: tuple[float, float] = (0.05, 0.8)  # of a dispersion, that a split may explain
-    proven: float = 5.0  # the score for dropping a group that is certain
-    untried: float = 4.0  # that of a new component
-    forgetting: float = 0.6  # how fast that score fades while nodes are missing
-    grace: int = 3  # steps that the halves of a split get before they are judged
+    untried: float = 4.0  # the score for dropping a new component
     sweepers_share: float = 0.02  # of the wide components that gather missed groups, together
     nudge: float = 0.3  # how far a random component starts from the mean, over the spread
 

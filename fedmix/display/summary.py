@@ -20,8 +20,9 @@ CURVED = "The curve is added to these lines, whose slopes are each column's aver
 
 OLD_RULE = "± is the standard error of the difference from the chosen one."
 RULE = (
+    "Clients with very large errors weigh less.\n"
     "± is the standard error of the difference from the one that beats it, or the chosen one.\n"
-    "Of the unbeaten, the fewest groups win, and then the highest log-likelihood per row."
+    "Of the unbeaten, the fewest groups win; with one group, the log-likelihood decides."
 )
 
 Lines = list[tuple[str, list[str]]]  # each with its name, and a cell for each group

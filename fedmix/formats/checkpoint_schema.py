@@ -118,7 +118,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "entries": (Entries, "em probes reviews worth"),
     "search": (
         Search,
-        "entries window limit steps objective best_gain calm_steps splits swept pace converged",
+        "entries window limit steps objective best_gain calm_steps swept pace converged",
     ),
     "score_test": (ScoreTest, "products squares rows matrix"),
     "comparison": (Comparison, "contenders:models failed scores cap"),

@@ -112,8 +112,8 @@ def test_show_uses_the_columns_names_and_keeps_them_text(run):
 
 def test_show_says_which_model_was_chosen_and_how_the_others_scored(run, model):
     lines = run("show", "model")[1].split("Models compared")[1].splitlines()
-    (chosen,) = (line.split() for line in lines[2:] if line.endswith("chosen"))
-    pooled = next(line.split() for line in lines if line.startswith("pooled"))
+    (chosen,) = (line.split()[1:] for line in lines[2:] if line.endswith("chosen"))
+    pooled = next(line.split()[1:] for line in lines if line.startswith("1 pooled"))
     assert chosen[:2] == ["groups", "2"] and float(chosen[2]) == pytest.approx(0.09, abs=0.02)
     assert float(pooled[2]) == pytest.approx(9, abs=1.5)
 

@@ -37,7 +37,7 @@ def replies(rows, least):
             scores = replace(asked.scores, window=window, models=((plain,),) * 3)
             question = replace(asked, steps=steps * (window == Window()), scores=scores)
             answer = node.answer(replace(request, question=question, seed=seed))
-            sums += [*(step.sums.squares for step in answer.steps), answer.scores.powers[1, 1:2]]
+            sums += [*(step.sums.squares for step in answer.steps), answer.scores.likelihoods]
     return torch.cat(sums)
 
 
@@ -119,10 +119,10 @@ def row_counts(rows, least):
         weights=torch.linalg.solve(sums.curvature, sums.gradient),
         dispersions=(0.1 / request.whitening.scale) ** 2 * plain.dispersions,
     )
-    scores = AskScores(((sharp,),), Window(), 1e9)
+    scores = AskScores(((sharp,),) * 3, Window(), 1e9, 1e9)
     question = replace(question, steps=(AskStep((sharp,), 0, True),), scores=scores)
     answer = node.answer(replace(request, question=question))
-    counts += [answer.steps[0].sums.rows[0], answer.scores.powers[0, 0]]
+    counts += [answer.steps[0].sums.rows[0], answer.scores.rows]
     fitted = last.question.fitted
     noise = torch.full_like(fitted.mixture.dispersions, 0.1**2)
     mixture = replace(fitted.mixture, family_name="gaussian", dispersions=noise)

@@ -76,9 +76,12 @@ def test_a_sample_checkpoint_resumes(tmp_path, path):
     strategy.start(grid(table_for(name)))
     if name == "rare":
         assert float(strategy.model(shops())[:, 1].mean()) == pytest.approx(1 / 40, rel=0.25)
-        return
-    slopes = strategy.model.candidates[:, :2]
-    assert torch.cdist(torch.tensor([[3.0, 5], [-3, 5]]).double(), slopes).amin(1).max() < 0.3
+    elif name == "varied":
+        own = strategy.model.posterior(table_for(name), "sales", "shop").weights[:, 0]
+        assert own.sign().tolist() == [-1, 1] * 40
+    else:
+        slopes = strategy.model.candidates[:, :2]
+        assert torch.cdist(torch.tensor([[3.0, 5], [-3, 5]]).double(), slopes).amin(1).max() < 0.3
 
 
 def test_the_model_of_format_2_opens_whole(tmp_path):

@@ -68,6 +68,10 @@ def test_a_list_that_leads_wins_unless_it_is_beaten(error, leads, wins):
     assert winner((POOLED, 1, 100, 0, 0), (GROUPS, 3, error, 10, 0), list_leads=leads) == wins
 
 
+def test_a_plain_list_comes_before_a_likelier_one_with_random_effects():
+    assert winner((MIXED_GROUPS, 2, 99, 10, 50), (GROUPS, 2, 100, 0, 0)) == 1
+
+
 def test_leads_that_go_in_a_circle_leave_the_first_choice():
     gains = doubles([0, 9, -9], [-9, 0, 9], [9, -9, 0])
     assert Leads(gains, torch.ones(3, 3), doubles(1, 1, 1)).first_unbeaten([2, 0, 1]) == 2

@@ -9,7 +9,7 @@ from fedmix.core.mixture.em import EMState
 from fedmix.core.mixture.merging import merge
 from fedmix.core.mixture.moves import MoveScores, MoveStatistics
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import EM, MOVES
+from fedmix.core.policy import MOVES
 from fedmix.core.stacked import Stacked
 
 
@@ -21,24 +21,21 @@ class Entries(Stacked):
     worth: Tensor  # (K,) the score for dropping it, remembered while nodes are missing
 
     @staticmethod
-    def start(mixture: Mixture, generator: torch.Generator, grace: int = 0) -> "Entries":
+    def start(mixture: Mixture, generator: torch.Generator) -> "Entries":
         probes = torch.nn.functional.normalize(noise(mixture.weights.shape, generator), dim=1)
         reviews, worth = (
-            torch.full((len(mixture),), -grace),
+            torch.full((len(mixture),), 0),
             torch.full_like(mixture.shares, MOVES.untried),
         )
         return Entries(EMState.start(mixture), probes, reviews, worth)
 
     def reviewed(
-        self, moves: MoveStatistics, scores: MoveScores, response_rate: float, away: Tensor
+        self, moves: MoveStatistics, scores: MoveScores, away: Tensor
     ) -> tuple["Entries", MoveScores]:
-        """A proven or sharp group keeps its place while its nodes are `away`."""
+        """A sharp group keeps its place while its nodes are `away`."""
         mixture = self.em.mixture
-        proven = (self.worth > MOVES.proven) | (
-            mixture.dispersions < 2 * mixture.typical_dispersion
-        )
-        remembered = self.worth * torch.where(away & proven, 1, MOVES.forgetting)
-        worth = scores.drop if response_rate >= EM.all_heard else scores.drop.maximum(remembered)
+        sharp = mixture.dispersions < 2 * mixture.typical_dispersion
+        worth = scores.drop.maximum(self.worth).where(away & sharp, scores.drop)
         merging = scores.merge.masked_fill(away | away[scores.partners], torch.inf)
         entries = Entries(self.em, moves.turned(self.probes), self.reviews + 1, worth)
         return entries, replace(scores, drop=worth, merge=merging)
@@ -51,7 +48,7 @@ class Entries(Stacked):
         self, chosen: list[int], moves: MoveStatistics, generator: torch.Generator
     ) -> "Entries":
         halves = moves[chosen].split(self.em.reached[chosen], self.probes[chosen])
-        return Entries.start(halves, generator, MOVES.grace)
+        return Entries.start(halves, generator)
 
     def sweepers(self, count: int, generator: torch.Generator) -> "Entries":
         """Components as wide as the population. They gather the groups that the list missed."""

@@ -63,7 +63,7 @@ class MoveStatistics(Stacked):
 
     def split(self, mixture: Mixture, probes: Tensor) -> Mixture:
         """Two halves of every component, either side of it along its probe."""
-        between = MOVES.unclipped * (self.pairs * probes).sum(1) / self.paired_rows
+        between = (self.pairs * probes).sum(1) / self.paired_rows
         between = between.clamp(*(part * mixture.dispersions for part in MOVES.split_parts))
         half = replace(
             mixture, dispersions=mixture.dispersions - between, shares=mixture.shares / 2
@@ -102,17 +102,13 @@ class MoveScores:
         """For components that have `fitted` so many parameters each."""
         clients, width = float(sums.clients.sum()), mixture.width
         chance = MOVES.chance_per_weight * fitted + 2 * math.log(clients + 1)
-        misfit = MOVES.misfit_per_row * sums.rows + MOVES.misfit_per_lone_row * (
-            sums.rows - moves.paired_rows
-        )
         partners = merging.partners(mixture)
-        drop = (moves.drop + clients * (-mixture.shares).log1p()) / (chance + misfit)
-        merge = moves.merge / (chance + misfit + misfit[partners])
+        drop = (moves.drop + clients * (-mixture.shares).log1p()) / chance
+        merge = moves.merge / chance
         gaps, twins = _noticeable_gaps(mixture, sums, chance).min(1)
         twinned = gaps < merge.clamp(max=1)
         errors = moves.pair_squares.sqrt().clamp(min=torch.finfo(torch.float64).tiny)
         split = (moves.pairs * probes).sum(1) / errors / (math.sqrt(2 * width) + MOVES.split_margin)
-        split = split * (sums.rows > MOVES.rows_to_split * fitted)
         return MoveScores(drop, gaps.where(twinned, merge), twins.where(twinned, partners), split)
 
     def removals(
@@ -139,9 +135,8 @@ class MoveScores:
 
 def _noticeable_gaps(mixture: Mixture, sums: Statistics, chance: Tensor) -> Tensor:
     """(K, K) under 1 for twins, which differ in noise alone: predictions gain nothing by them."""
-    scales = mixture.dispersions.sqrt()
     errors = mixture.dispersions * mixture.width / sums.rows.clamp(min=1)
-    unnoticed = MOVES.twins * scales.outer(scales) + 2 * (errors[:, None] + errors)
+    unnoticed = 2 * (errors[:, None] + errors)
     gaps = torch.cdist(mixture.weights, mixture.weights).square() / unnoticed
     if sums.curvature.shape[1]:  # Wald's test ignores gaps along which one of the two has no data
         information = sums.curvature + torch.eye(mixture.width) * DAMPING

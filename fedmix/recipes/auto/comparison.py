@@ -67,8 +67,8 @@ class Comparison:
     def choice(self, list_leads: bool) -> int | None:
         """The winner's position, if there are scores.
 
-        Of the models that no other clearly beats, it has the fewest groups, and then the highest
-        likelihood. A list that leads comes before all.
+        Of the models that no other clearly beats, it has the fewest groups. Of several with one
+        group, it is the likeliest. A list that leads comes before all.
         """
         if self.scores is None or not self.models:
             return None
@@ -77,10 +77,10 @@ class Comparison:
         # A likelihood takes uneven noise for random slopes, so errors must show a gain first.
         alike = any(one.name == POOLED and rival is None for one, rival in rivals)
 
-        def rank(position: int) -> tuple[bool, int, bool, bool, float]:
+        def rank(position: int) -> tuple[bool, int, int, float]:
             name, groups = self.models[position].name, len(self.models[position].mixture)
-            follows, listed = not (list_leads and name == GROUPS), name in (GROUPS, MIXED_GROUPS)
-            return follows, groups, listed, alike and name in SLOPES, -likelihoods[position]
+            richness = {GROUPS: 2, MIXED_GROUPS: 3}.get(name, int(alike and name in SLOPES))
+            return not (list_leads and name == GROUPS), groups, richness, -likelihoods[position]
 
         return leads.first_unbeaten(sorted(range(len(self.models)), key=rank))
 

@@ -131,11 +131,7 @@ def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[C
     jumps = (costs[:-1] / (costs[1:] + MODELS.flat_cost / torch.arange(1, len(costs))))[:most]
     sizes = {size for size in MODELS.usual_sizes if size <= most}
     if jumps.max() > 1:
-        natural = int(jumps.argmax()) + 1
-        sizes = {
-            size for size in sizes if not 1 / MODELS.near_size < size / natural < MODELS.near_size
-        }
-        sizes.add(natural)
+        sizes.add(int(jumps.argmax()) + 1)
     # One group is among the simple models, but wild targets can sway those from their first step.
     sizes = (
         sizes | {1}

@@ -30,6 +30,5 @@ class Narrowing(Stage[FitAnswer]):
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Narrowing":
         assert answer.scores is not None
-        return replace(
-            self, trust=MODELS.trusts[answer.scores.leads.first_unbeaten(range(len(MODELS.trusts)))]
-        )
+        preferred = [0, *answer.scores.errors.argsort().tolist()]  # the fitted spread, if unbeaten
+        return replace(self, trust=MODELS.trusts[answer.scores.leads.first_unbeaten(preferred)])

@@ -9,7 +9,6 @@ class SearchPolicy:
 
     starting_rows: int = 4  # per weight, that a candidate needs to be worth starting
     clients_per_candidate: int = 4  # likewise
-    discovered: float = 0.75  # the most of the list that comes from anchors
     alike: float = 4.0  # the most by which an earlier model may misjudge its own error
     # Of the dispersion: a variance that starts from less is slow to grow.
     least_effects: float = 0.01
@@ -18,13 +17,11 @@ class SearchPolicy:
     longest_list: int = 64  # unless the user's bound on the groups is higher
     least_rush: int = 5  # steps in which components that start alike get apart, unjudged
     slow_gain: float = 0.1  # of the best step's gain: the first rush is over
-    gain_per_weight: float = 0.05  # or else a gain this small in all
     feeding_rows: float = 1.5  # per weight: a component with fewer has starved
     steady: float = 0.2  # the pace at which to prune and sweep
     settled: float = 0.01  # the pace at which to stop
     early_bar: float = 0.02  # on the scores of moves, while a spare component may yet find a group
     reviews: int = 2  # that turn a probe far enough to show a split
-    rising_bar: float = 1.006  # for each split made, so that splitting and merging come to an end
     groups_per_sweeper: int = 4  # wide components are added in this proportion
     least_sweepers: int = 2  # and at least so many
     part: float = 0.7  # of the exchanges left, that it may use before its list is compared
@@ -45,7 +42,6 @@ class ModelPolicy:
     apart: float = 9.0  # squared distance between groups, over the dispersion: they do not overlap
     usual_sizes: tuple[int, ...] = (2, 3, 4, 8, 16)  # to which the list is merged down
     flat_cost: float = 0.1  # nats per row: mergers cheaper than this are alike
-    near_size: float = 1.3  # the list's natural size stands in for usual ones within this factor
     steps: int = 6  # in which groups with effects come near enough to be judged
     scoring_period: int = 3  # exchanges: the last of each carries scores, after which losers rest
     trusts: tuple[float, ...] = (1.0, 0.75, 0.5)  # parts of the random effects' spread to try

@@ -26,7 +26,6 @@ class Search:
     objective: float | None = None  # log-likelihood per row
     best_gain: float = 0.0
     calm_steps: int = 0  # since the first rush, in which no move is judged
-    splits: int = 0
     swept: int = 0  # how many groups the list had when it was last swept
     pace: float = 1.0
     converged: bool = False
@@ -68,7 +67,7 @@ class Search:
             return replace(search, entries=search.entries[fed])
         fitted = search.entries.em.fitted
         scores = MoveScores.of(asked, sums, answer.moves, self.entries.probes, fitted)
-        entries, scores = search.entries.reviewed(answer.moves, scores, rate, away)
+        entries, scores = search.entries.reviewed(answer.moves, scores, away)
         listed = fed & ~outlier_components(entries.em.reached, context.frame, context.rows)
         # Where the pace halves at each step, or time is short, a steady list is near enough.
         pace, brisk = entries.em[listed].pace(rate), 2 * search.pace < self.pace
@@ -79,9 +78,7 @@ class Search:
     def _stepped(self, sums: Statistics, rate: float, context: FitContext) -> "Search":
         em, last = self.entries.em, self.objective
         gain = 0 if last is None else (sums.objective - last) * float(sums.rows.sum())
-        slow = gain < max(
-            SEARCH.slow_gain * self.best_gain, SEARCH.gain_per_weight * em.targets.numel()
-        )
+        slow = gain <= SEARCH.slow_gain * self.best_gain
         apart = self.steps >= SEARCH.least_rush or (self.steps > 0 and self.pace < SEARCH.settled)
         calm = self.calm_steps > 0 or (slow and apart) or not self.growing
         constraints = Constraints(exact=affords_curvature(em.mixture, context.rows))
@@ -118,11 +115,7 @@ class Search:
         dropped, merged = scores.removals(free, bar, listed, excess * self.steady)
         stays = fed.clone()
         stays[dropped + merged + scores.partners[merged].tolist()] = False
-        mixed = (
-            stays
-            & (entries.reviews >= SEARCH.reviews)
-            & (scores.split > SEARCH.rising_bar**self.splits)
-        )
+        mixed = stays & (entries.reviews >= SEARCH.reviews) & (scores.split > 1)
         split = [k for k in scores.split.argsort(descending=True).tolist() if mixed[k]][:room]
         stays[split] = False
         judged = bool(entries.reviews[stays].ge(SEARCH.reviews).all()) and not (merged or split)
@@ -141,7 +134,6 @@ class Search:
             self,
             entries=Entries.join(parts),
             swept=groups if sweep else self.swept,
-            splits=self.splits + len(split),
             converged=self.converged and judged and not pending,
         )
 

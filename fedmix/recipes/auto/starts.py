@@ -44,7 +44,7 @@ def fresh(context: FitContext, descent: Descent | None) -> Mixture:
     rank = basis.shape[1]
     weights = MOVES.nudge * noise((count, rank), context.generator("start")) @ basis.T / rank**0.5
     if descent is not None:
-        found = descent.weights[descent.weights.any(1)][: int(SEARCH.discovered * count)]
+        found = descent.weights[descent.weights.any(1)][:count]
         weights[: len(found)] = found
     return equal_groups(start + weights, context)
 
