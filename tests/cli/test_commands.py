@@ -115,7 +115,8 @@ def test_show_says_which_model_was_chosen_and_how_the_others_scored(run, model):
     (chosen,) = (line.split()[1:] for line in lines[2:] if line.endswith("chosen"))
     pooled = next(line.split()[1:] for line in lines if line.startswith("1 pooled"))
     assert chosen[:2] == ["groups", "2"] and float(chosen[2]) == pytest.approx(0.09, abs=0.02)
-    assert float(pooled[2]) == pytest.approx(9, abs=1.5)
+    # Each client's is 9 χ²/10, and so far above the typical that it weighs inversely to that.
+    assert float(pooled[2]) == pytest.approx(9 * 8 / 10, abs=0.7)
 
 
 def test_evaluate_says_whether_personalising_helps(run):
