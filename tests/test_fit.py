@@ -12,7 +12,7 @@ from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
 from fedmix.apps.scenarios import batch_sizes, population
 from fedmix.core.policy import PRIORS
-from fedmix.recipes.auto import models as entrants
+from fedmix.recipes.auto import models
 from fedmix.recipes.common.compared import ComparedModel
 from tests.support import arrays, randn, scenario, shops, worst_miss
 
@@ -160,7 +160,7 @@ def test_few_clients_get_a_shrunk_covariance(monkeypatch):
 
     shrunk = error()
     monkeypatch.setitem(vars(PRIORS), "uncorrelated_clients", 1e-3)
-    monkeypatch.setattr(entrants, "ComparedModel", AlwaysFull)
+    monkeypatch.setattr(models, "ComparedModel", AlwaysFull)
     assert shrunk < 0.95 * error()
 
 

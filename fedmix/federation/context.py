@@ -16,8 +16,8 @@ from fedmix.federation.settings import Settings
 from fedmix.schema import Encoding, Target
 from fedmix.schema.target import Label
 
-LONGEST_COUNTED = 256  # batches of more rows share the last entry of `Known.sizes`
-FOLDS = 3  # the second up to so many clients
+LONGEST_COUNTED = 256  # batches of more rows share the last entry of `FitContext.sizes`
+FOLDS = 3  # held out in turn, unless clients are few
 SOUND_SUM, LEAST_ROWS = 1e4, 1000  # per whitened cell, which is about 1, for at least so many rows
 NO_CURVES = "no curves were kept, as held-out clients gained nothing by them"
 
@@ -42,6 +42,7 @@ class FitContext:
 
     @property
     def ledger(self) -> Ledger:
+        """`spending`, for the stages of a private fit, which always has it."""
         assert self.spending is not None
         return self.spending
 
@@ -98,6 +99,7 @@ class FitContext:
 
     @property
     def frame(self) -> Whitening:
+        """The frame of coordinates: `whitening`, for the stages after it is known."""
         assert self.whitening is not None
         return self.whitening
 

@@ -80,7 +80,8 @@ class ExactRows(Preparation):
             return data
 
         taken, (_, screens) = self._taken(request), self._terms(request)
-        return self.kept("screened", (), screen) if screens else taken  # numbers take all rows
+        # It needs no key: only numbers are screened, and their target takes all the rows.
+        return self.kept("screened", (), screen) if screens else taken
 
     def _encoded(self, request: Request[Any]) -> Arrays:
         key = self._coding(request)

@@ -22,7 +22,7 @@ class Node:
         self._exact = ExactRows(data, min_batches, sends_labels)
         self._private = PrivateRows(data, min_batches, sends_labels)
 
-    def prepared(self, request: Request[Any]) -> Preparation:
+    def preparation_for(self, request: Request[Any]) -> Preparation:
         return self._private if request.question.private else self._exact
 
     @torch.inference_mode()
@@ -30,7 +30,7 @@ class Node:
         self, request: Request[Any], noise: Noise | None = None, masked: bool = False
     ) -> Any:
         """A private question needs its `noise`. A `masked` answer goes into a secure sum."""
-        own = self.prepared(request)
+        own = self.preparation_for(request)
         view, least = own.view(request), own.min_batches
         if least > 1 and len(own.loaded.y):
             key = request.target, len(view.data().y)

@@ -110,7 +110,7 @@ def serve(
                 node = node_of(context, question, records.fit_of(message.content), remote)
                 doing = "answering"
                 answer = node.answer(request, noise, masked)
-            doing, own = "keeping its results", node.prepared(request)
+            doing, own = "keeping its results", node.preparation_for(request)
             with ledger.unheard() if charge else nullcontext():
                 if on_model is not None and last:
                     privacy = account.privacy(charge) if charge else None

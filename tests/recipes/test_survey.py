@@ -28,7 +28,7 @@ def surveyed(*parts, family=None, min_batches=1):
         request = records.unpack(records.pack(state.request(), AnyRequest), AnyRequest)
         answers = [node.answer(request) for node in nodes]
         if state.stage.name != "survey":
-            return state.context, [node.prepared(request).rows(request) for node in nodes]
+            return state.context, [node.preparation_for(request).rows(request) for node in nodes]
         state, _ = state.advance(
             total(records.unpack(records.pack(answer, Census), Census) for answer in answers)
         )

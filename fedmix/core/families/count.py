@@ -57,7 +57,7 @@ class Count(Family):
     def dispersion_terms(
         self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
     ) -> Tensor:
-        """Both are for log α. The information is exact for small α, and too low by half at most."""
+        """Of log α: the score, and an information that is exact for small α."""
         y, excess = block.y[..., None].double(), overdispersion(dispersions)
         size, counted = 1 / excess, self._counted(y, predictors.double(), excess, variances)
         scores, information = y + size * (size.digamma() - (y + size).digamma()), 0 * y

@@ -9,14 +9,12 @@ from torch import Tensor
 from fedmix.core.mixture import merging
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.score_statistic import ScoreTest
-from fedmix.core.policy import ROBUST
+from fedmix.core.policy import PRIORS, ROBUST
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common import compared as kinds
 from fedmix.recipes.common.compared import ComparedModel
-
-WIDEST_EFFECTS = 32  # up to this p all slopes are random; beyond it, so many
 
 
 def beside_search(context: FitContext) -> list[ComparedModel]:
@@ -63,7 +61,7 @@ def around(earlier: Mixture, context: FitContext) -> list[ComparedModel]:
 def leading_directions(covariance: Tensor, outputs: int) -> Tensor:
     """(m · p, q) orthonormal: the intercepts, and the slopes in which clients differ most."""
     own = torch.eye(len(covariance)).double()
-    if outputs * len(covariance) > WIDEST_EFFECTS:
+    if outputs * len(covariance) > PRIORS.widest_effects:
         count = max(MODELS.directions // outputs - 1, 0)
         slopes = torch.linalg.eigh(covariance[1:, 1:]).eigenvectors
         own = torch.block_diag(own[:1, :1], slopes[:, len(slopes) - count :])
@@ -81,7 +79,9 @@ def _intercepts(context: FitContext) -> Tensor:
 
 
 def _early(context: FitContext) -> bool:
-    return len(context.frame.start) <= WIDEST_EFFECTS and context.clients <= MODELS.few_clients
+    return (
+        len(context.frame.start) <= PRIORS.widest_effects and context.clients <= MODELS.few_clients
+    )
 
 
 def _one_group(directions: Tensor, context: FitContext, variance: float = 1.0) -> Mixture:

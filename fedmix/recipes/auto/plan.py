@@ -3,13 +3,16 @@
 survey     the nodes agree on the columns and the target
 describe   their moments whiten the columns
 (curves)   a shared non-linear term is fitted, and the columns are described again
-discover   the paper's scout gives candidates to start from
+(discover) the paper's scout gives candidates to start from
 refine     EM searches for a list of groups, beside the simple models
 compare    all models are scored on held-out clients, and one is chosen
 (narrow)   held-out clients say how far to trust its random slopes
 polish     the winner takes its last steps. If it is the list, `refine` goes on instead.
 (gates)    attributes learn to predict a client's group
 select     the model goes to the nodes
+
+With `start`, an earlier list stands in for `discover`. An earlier mixed model goes straight to
+`compare`, and back to `refine` only if the data have changed much.
 """
 
 from dataclasses import dataclass
@@ -44,11 +47,11 @@ class Auto(OpenRecipe):
                 return _refine(state, starts.fresh(context, stage.descent))
             case starts.Restarting():
                 return _refine(state, starts.padded(stage.plain, context))
-            case Refining() if self.standings is None:
+            case Refining() if self.standings is None:  # no model is chosen yet
                 return _compare(state, stage)
             case Comparing(chosen=int(chosen)):
                 return _with_winner(state, stage, chosen)
-            case Refining(search=Search() as search):
+            case Refining(search=Search() as search):  # the list has won, and is finished
                 return self.finish(state, search.mixture, search.converged)
             case Narrowing(trust=float(trust)):
                 polishing = Polishing(stage.compared.alone(context), state.left)
@@ -57,10 +60,12 @@ class Auto(OpenRecipe):
                 return self.finish(state, stage.mixture, stage.converged)
             case Gating():
                 return self.deliver(state, stage.mixture(context), stage.converged, stage.shift)
-        # Every step has failed numerically. The start, which comes from the moments, always stands.
-        failed = Standing(model=POOLED, groups=None, mse=None, se=None, chosen=True)
-        state = state.noting(standings=(failed,))
-        return self.deliver(state, models.pooled_model(context), converged=False)
+            case Comparing() | Refining():
+                # Every model has failed numerically. The start, from the moments, always stands.
+                failed = Standing(model=POOLED, groups=None, mse=None, se=None, chosen=True)
+                state = state.noting(standings=(failed,))
+                return self.deliver(state, models.pooled_model(context), converged=False)
+        raise AssertionError(f"no stage follows {stage.name}")
 
 
 def _begin(state: State) -> State:
@@ -91,7 +96,8 @@ def _compare(state: State, stage: Refining) -> State:
 
 def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     context, winner = state.context, stage.comparison.models[chosen]
-    if stage.warm and stage.comparison.models[-1].moved_far:  # there may be new groups
+    # An earlier model comes last. If it has failed or moved far, there may be new groups.
+    if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.comparison.standings(chosen, context))
     if winner.name == GROUPS and stage.search is not None:

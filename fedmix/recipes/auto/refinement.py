@@ -49,7 +49,7 @@ class Refining(Stage[FitAnswer]):
         try:
             search = self.search.advance(answer.steps[0], rate, context)
         except ArithmeticError:
-            if not self.comparison.models:  # it has won already, so its last sound step stands
+            if not self.comparison.models:  # nothing else is fitted, so its last sound step stands
                 return replace(self, limit=0)
             return Refining(None, replace(comparison, failed=(*comparison.failed, GROUPS)), 0)
         stage = Refining(search, comparison, self.limit, answer.test)

@@ -75,6 +75,12 @@ def events_of(context: FitContext, scales: Scaling) -> Events:
     return Events((chance,), max(largest, 1.0), weight)
 
 
+def shows_target(context: FitContext, scales: Scaling) -> bool:
+    """Once the fit is `scaled`."""
+    at, outputs = len(context.frame.centre), context.frame.response.family.outputs
+    return bool(scales.spread[at:][:outputs].any() or scales.centre[at])
+
+
 def scaled(context: FitContext, scales: Scaling) -> FitContext:
     """With the encoding's means, and a whitening that only standardises."""
     family, sources = family_of(context.target), context.target.sources
@@ -105,7 +111,7 @@ def scaled(context: FitContext, scales: Scaling) -> FitContext:
         context = replace(
             context, encoding=_measured(context.encoding, scales, typical, "exposure" in sources)
         )
-    if not (spreads.any() or scales.centre[len(centre)]):
+    if not shows_target(context, scales):
         return context.remarked(NO_SCALE)
     unused = [quoted(name) for name, own in zip(names, spread, strict=True) if not own]
     why = "columns given no slope, as they are constant or the privacy budget hides how they vary"

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import PRIORS
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.ledger import TOO_SMALL
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.question import Stage
-from fedmix.recipes.auto.models import WIDEST_EFFECTS
 from fedmix.recipes.common.compared import GROUPS, INTERCEPT, MIXED_GROUPS, POOLED, UNCORRELATED
 from fedmix.recipes.private import lists
 from fedmix.recipes.private.policy import LISTS, NOISY_STEPS, SPENDING
@@ -66,7 +66,7 @@ def simple_models(context: FitContext, steps: int, least_bound: float) -> Steppi
     population, start = context.population, context.frame.start
     deviation = context.settings.deviation if has_pairs(context) else False
     names = {True: [UNCORRELATED], False: [POOLED], None: [POOLED, INTERCEPT]}[deviation]
-    if deviation is None and context.frame.width > 1 and len(start) <= WIDEST_EFFECTS:
+    if deviation is None and context.frame.width > 1 and len(start) <= PRIORS.widest_effects:
         names.append(UNCORRELATED)
     fits = tuple(
         NoisyEM.start(name, one_group(name, context), population, least_bound) for name in names

@@ -2,14 +2,14 @@
 
 survey → count → (labels) → scale → describe → refine → (search) → (compare) → polish → (rates)
 → select
+
+If not even the target's scale shows, `select` follows `scale`, with a constant.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.noise import Released
-from fedmix.federation.question import Stage
 from fedmix.federation.secure_sum.forms import Texts
 from fedmix.federation.state import Recipe, State
 from fedmix.recipes.common.compared import POOLED
@@ -24,9 +24,6 @@ from fedmix.recipes.private.outline import Outlining
 from fedmix.recipes.private.policy import NOISY_STEPS, SPENDING
 from fedmix.recipes.private.rates import RATE_STEPS, Events, Levelling
 from fedmix.recipes.private.scaling import Scaling
-
-SCALING_ROUNDS = 4
-SIMPLE_OF_LEFT, POLISH_OF_LEFT = 4, 4  # they take at most one in so many of the exchanges left
 
 
 @dataclass(frozen=True)
@@ -52,17 +49,29 @@ class Private(Recipe):
                 return state.at(Labelling.start(stage.outlines, context), counted(context, counts))
             case Labelling():
                 context = agreed(context, stage)
-                return state.at(describe.first_scaling(context, SCALING_ROUNDS), context)
+                return state.at(describe.first_scaling(context, NOISY_STEPS.scaling), context)
             case Scaling():
                 context = describe.scaled(context, stage)
                 events = describe.events_of(context, stage)
-                return state.noting(events=events).at(_scaled(context, left, events), context)
+                state = state.noting(events=events)
+                if not describe.shows_target(context, stage):
+                    constant = em_stages.one_group(POOLED, context)
+                    return state.at(NoisyDelivering.start(constant, None, context), context)
+                alone = context.frame.width == 1
+                return state.at(
+                    _simple(context, left, events) if alone else Decorrelating(), context
+                )
             case Decorrelating(squares=Released() as squares):
                 whitening, hidden = describe.decorrelated(context.frame, squares)
                 context = replace(context, whitening=whitening)
                 if hidden and stage.passes > 1:
                     return state.at(Decorrelating(stage.passes - 1), context)
                 return state.at(_simple(context, left, self.events), context)
+            case Stepping(name="refine"):
+                reserved = 1 + rate_steps + min(NOISY_STEPS.polish, left // NOISY_STEPS.one_in)
+                free = 1 - self.events.reserve(context)
+                searching = Searching.start(stage.fits, context, max(left - reserved, 1), free)
+                return state.noting(line=Line.of(stage.fits[0], context)).at(searching)
             case Searching():
                 choosing = Choosing(stage.rivals(context))
                 return state.at(choosing, context.remarked(*stage.remarks(context)))
@@ -76,19 +85,9 @@ class Private(Recipe):
             case Levelling():
                 last = NoisyDelivering.start(stage.mixture, self.line, context)
                 return state.at(last, context.remarked(*stage.remarks(context)))
-        assert isinstance(stage, Stepping)  # the simple models are fitted
-        reserved = 1 + rate_steps + min(NOISY_STEPS.polish, left // POLISH_OF_LEFT)
-        free = 1 - self.events.reserve(context)
-        searching = Searching.start(stage.fits, context, max(left - reserved, 1), free)
-        return state.noting(line=Line.of(stage.fits[0], context)).at(searching)
-
-
-def _scaled(context: FitContext, left: int, events: Events) -> Stage[Any]:
-    if describe.NO_SCALE in context.remarks:
-        return NoisyDelivering.start(em_stages.one_group(POOLED, context), None, context)
-    return Decorrelating() if context.frame.width > 1 else _simple(context, left, events)
+        raise AssertionError(f"no stage follows {stage.name}")
 
 
 def _simple(context: FitContext, left: int, events: Events) -> Stepping:
-    steps = min(NOISY_STEPS.simple, 1 + left // SIMPLE_OF_LEFT)
+    steps = min(NOISY_STEPS.simple, 1 + left // NOISY_STEPS.one_in)
     return em_stages.simple_models(context, steps, events.least_bound(context))

@@ -32,6 +32,8 @@ class SpendingPolicy:
 class StepPolicy:
     """EM under noise: its lengths, how a step's cost is shared out, and how its bounds adapt."""
 
+    scaling: int = 4  # rounds, for a column that lies far from zero
+    one_in: int = 4  # of the exchanges left, that the simple models or the polish may take
     simple: int = 12
     search: int = 30
     search_per_weight: float = 0.4
