@@ -26,6 +26,7 @@ from fedmix.recipes.auto.policy import MODELS, SEARCH
 
 ALL_RULES = "all rules"
 EXACT = 1e-4  # of a newcomer's loss: a personal loss below it counts as none
+NOTABLE = 1.005  # the ratio of errors from which the worst case is named
 NEVER = 10**9
 NUMBERS, LABELS = ("scenarios", "shapes", "numbers"), ("labels",)
 DIGITS = *LABELS, "digits"
@@ -121,11 +122,12 @@ def summary(results: pd.DataFrame) -> pd.DataFrame:
         on = by_rule.loc[ALL_RULES].loc[off.index]
         ratios = off / on
         worst = ratios[["error", "newcomers"]].max(axis=1)
+        where = f" ({worst.idxmax()})" if worst.max() >= NOTABLE else ""
         rows.append(
             {
                 "without": name,
                 "error": f"{np.exp(np.log(ratios['error']).mean()):.3f}",
-                "worst": f"{worst.max():.3g}" + f" ({worst.idxmax()})" * (worst.max() >= 1.005),
+                "worst": f"{worst.max():.3g}{where}",
                 "groups": f"{(off - on)['groups'].sum():+.0f}",
                 "exchanges": f"{(off - on)['exchanges'].sum():+.0f}",
                 "time": f"{off['seconds'].sum() / on['seconds'].sum():.2f}",
