@@ -42,8 +42,8 @@ class PriorPolicy:
     softened: float = 0.4  # of MacKay's ridge on a group, whose clients were chosen to suit it
     # Weights that shrinking cannot improve: the intercept, and two by James and Stein.
     unshrunk: int = 3
-    # Imagined, with uncorrelated effects: a full covariance overfits.
     widest_effects: int = 32  # p up to which all slopes may be random
+    # Imagined, with uncorrelated effects: a full covariance overfits.
     uncorrelated_clients: float = 3.0
     typical_clients: float = 10.0  # imagined, with the covariance of all groups together
     modest_slopes: float = 0.5  # of the former's variances of slopes, which a few clients overstate

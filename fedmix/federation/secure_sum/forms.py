@@ -6,6 +6,7 @@ A sum may lead to another form in place of an answer, and the question is then a
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -74,17 +75,30 @@ class Texts:
 
 
 @dataclass(frozen=True)
-class Union(Form):
-    """An answer of texts, which come back once for each node that sent them."""
+class TextForm(Form):
+    """Texts, summed in a lookup table of so many cells."""
 
     cells: int = FIRST_CELLS
-    kind: Literal["union"] = "union"
 
-    def packing(self, answer: Texts) -> Packing:
+    @abstractmethod
+    def texts(self, answer: Any) -> Collection[str]:
+        """Those that an answer puts in the table."""
+
+    def packing(self, answer: Any) -> Packing:
         return Packing(self.cells, lookup.CELL_BITS)
 
-    def integers(self, answer: Texts) -> list[int]:
-        return lookup.table_of(answer.texts, self.cells)
+    def integers(self, answer: Any) -> list[int]:
+        return lookup.table_of(self.texts(answer), self.cells)
+
+
+@dataclass(frozen=True)
+class Union(TextForm):
+    """An answer of texts, which come back once for each node that sent them."""
+
+    kind: Literal["union"] = "union"
+
+    def texts(self, answer: Texts) -> Collection[str]:
+        return answer.texts
 
     def read(self, sums: list[int] | None, question: Any, blank: Texts) -> Any:
         texts = None if sums is None else lookup.texts_in(sums)

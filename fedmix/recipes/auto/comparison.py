@@ -1,6 +1,6 @@
 """Cross-validation: models are fitted side by side, and scored on held-out clients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
@@ -59,7 +59,8 @@ class Comparison:
             lost = rivals is not None and rivals[position] is not None
             models.append(replace(one, resting=one.resting or lost))
         names = (self.models[position].name for position in failed)
-        cap = self.ask_scores(context).cap if scores else self.cap
+        first_fold = (one.fits[0].predictive for one in self.models)
+        cap = _cap(first_fold, context) if scores else self.cap
         return Comparison(
             tuple(models), (*self.failed, *names), scores and scores.without(failed), cap
         )
@@ -113,6 +114,10 @@ class Comparison:
 def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
     """Of models by fold."""
     total = (context.rows + context.copies) * context.frame.response.loss
-    loss = median(typical_loss(one, context) for one in models[0])
-    cap = CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)
-    return AskScores(tuple(map(tuple, models)), context.compared, total, cap)
+    return AskScores(tuple(map(tuple, models)), context.compared, total, _cap(models[0], context))
+
+
+def _cap(models: Iterable[Mixture], context: FitContext) -> float:
+    """On one client's error."""
+    loss = median(typical_loss(one, context) for one in models)
+    return CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)

@@ -19,12 +19,10 @@ from fedmix.recipes.common.compared import ComparedModel
 
 def beside_search(context: FitContext) -> list[ComparedModel]:
     """Those that need no list."""
-    one = (
-        _one_group(torch.eye(len(context.frame.start)).double(), context)
-        if _early(context)
-        else None
-    )
-    return _without_slopes(context) + (_with_slopes(one, context) if one else [])
+    if not _early(context):
+        return _without_slopes(context)
+    one = _one_group(torch.eye(len(context.frame.start)).double(), context)
+    return _without_slopes(context) + _with_slopes(one, context)
 
 
 def after_search(

@@ -1,6 +1,7 @@
 """A census in a secure fit, where it takes two masked sums."""
 
 import hashlib
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Annotated, Any, Literal
@@ -12,9 +13,9 @@ from fedmix.federation.secure_sum import lookup
 from fedmix.federation.secure_sum.forms import (
     ANY_FRACTION,
     ANY_WHOLE,
-    FIRST_CELLS,
     MORE_CELLS,
     Form,
+    TextForm,
 )
 from fedmix.federation.secure_sum.packing import Packing
 from fedmix.recipes.common import tally
@@ -25,17 +26,13 @@ DIGEST_BYTES = 16
 
 
 @dataclass(frozen=True)
-class Names(Form):
+class Names(TextForm):
     """Of a census, first the names of its sums: its columns, their traits, and its labels."""
 
-    cells: int = FIRST_CELLS
     kind: Literal["outline"] = "outline"
 
-    def packing(self, answer: Census) -> Packing:
-        return Packing(self.cells, lookup.CELL_BITS)
-
-    def integers(self, answer: Census) -> list[int]:
-        return lookup.table_of(tally.tally_of(answer), self.cells)
+    def texts(self, answer: Census) -> Collection[str]:
+        return tally.tally_of(answer)
 
     def read(self, sums: list[int] | None, question: Any, blank: Census) -> Any:
         names = None if sums is None else lookup.texts_in(sums)
