@@ -17,7 +17,6 @@ class EMPolicy:
     quickening: float = 1.1  # of the rate, after any other
     first_rate: float = 0.4  # of a step without curvatures, before any secant is known
     least_rate: float = 0.03  # that a secant may set
-    recovery: float = 1.5  # the most by which a secant may raise a rate
     # In such steps, so many rows earn the pace one parameter's tolerance.
     rows_per_tolerance: int = 100
     slowest_covariance: float = 0.5  # the least part of its step that a covariance takes

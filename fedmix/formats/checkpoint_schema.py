@@ -28,7 +28,6 @@ from fedmix.federation.settings import Settings
 from fedmix.federation.state import State
 from fedmix.formats.model_file import Exchange
 from fedmix.recipes.auto.comparison import Comparison
-from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.plan import Auto
 from fedmix.recipes.auto.refinement import Comparing, Refining
 from fedmix.recipes.auto.search import Search
@@ -78,8 +77,8 @@ SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps par
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),
     "state": (State, "recipe context stage rounds"),
-    "auto": (Auto, "standings trust"),
-    "paper": (Paper, "standings trust"),
+    "auto": (Auto, "standings"),
+    "paper": (Paper, "standings"),
     "private": (Private, "standings events line"),
     "context": (
         FitContext,
@@ -102,11 +101,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "restart": (Restarting, "plain"),
     "refine": (Refining, "search comparison limit test"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
-    "narrow": (Narrowing, "contender:compared trust"),
     "polish": (Polishing, "contender:compared left best"),
     "calibrate": (Calibrating, "contender:compared left best"),
-    "gates": (Gating, "plain converged em coefficients left shift"),
-    "select": (Delivering, SELECT),
+    "gates": (Gating, "plain converged em coefficients left shift refits"),
+    "select": (Delivering, f"{SELECT} informs"),
     # What they hold.
     "constants": (Constants, "groups medium_rows medium_part most_reports filtering"),
     "descent": (Descent, "weights anchors clips curvatures headings bases"),

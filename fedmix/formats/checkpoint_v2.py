@@ -1,12 +1,13 @@
 """The migration of a checkpoint from version 2 to version 3, which has one state for all fits."""
 
+from fedmix.core.mixture.standard_errors import WIDEST
 from fedmix.formats.checkpoint_v1 import Tree, record
 
 
 def migrate(old: Tree) -> Tree:
     state, known = old["state"], old["state"]["known"]
     settings, context = known["settings"], known | record("context")
-    recipe = record(settings["method"], standings=state["standings"], trust=state["trust"])
+    recipe = record(settings["method"], standings=state["standings"])
     if state["$record"] == "noisy_state":
         budget = record("budget", epsilon=settings["epsilon"], delta=settings["delta"])
         counts = {"spent": known["spent"], "inflation": known["population"]["inflation"]}
@@ -16,4 +17,12 @@ def migrate(old: Tree) -> Tree:
     stage = state["stage"]
     if stage["$record"] == "compare":  # its scores were of another kind, and will be asked again
         stage = stage | {"comparison": stage["comparison"] | {"scores": None}, "chosen": None}
+    if stage["$record"] == "narrow":  # a stage that is no more: its winner goes on to its polish
+        winner = stage["contender"] | {"folds": 0, "converged": False, "resting": False}
+        free = winner["constraints"] | {"movable": None}
+        winner |= {"fits": winner["fits"][-1:], "constraints": free}
+        stage = record("polish", contender=winner, left=settings["max_exchanges"])
+    maximises = settings["method"] == "auto"
+    narrow = "fitted" in stage and stage["fitted"]["mixture"]["weights"].shape[1] <= WIDEST
+    stage = stage | {"refits": maximises, "informs": maximises and narrow}
     return old | {"state": state | record("state", recipe=recipe, context=context, stage=stage)}

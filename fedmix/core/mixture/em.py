@@ -100,7 +100,7 @@ class EMState(Stacked):
         )
         blind = constraints.blind(old)
         if blind:
-            rates = self._secant_rates(newton).minimum(EM.recovery * self.rates)
+            rates = self._secant_rates(newton)
         move = rates[:, None] * newton
         targets = old.weights + move
         velocity = targets - self.targets

@@ -6,7 +6,6 @@ describe   their moments whiten the columns
 (discover) the paper's scout gives candidates to start from
 refine     EM searches for a list of groups, beside the simple models
 compare    all models are scored on held-out clients, and one is chosen
-(narrow)   held-out clients say how far to trust its random slopes
 polish     the winner takes its last steps. If it is the list, `refine` goes on instead.
 (gates)    attributes learn to predict a client's group
 select     the model goes to the nodes
@@ -22,17 +21,12 @@ from fedmix.core.mixture.validation import Standing
 from fedmix.federation.state import State
 from fedmix.recipes.auto import models, starts
 from fedmix.recipes.auto.comparison import Comparison
-from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.common.compared import GROUPS, POOLED
 from fedmix.recipes.common.course import OpenRecipe
-from fedmix.recipes.common.curving import Curving
-from fedmix.recipes.common.describe import Describing
-from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
-from fedmix.recipes.common.survey import Surveying
 from fedmix.recipes.paper.discovery import Discovering
 
 
@@ -41,8 +35,6 @@ class Auto(OpenRecipe):
     def after(self, state: State) -> State:
         stage, context = state.stage, state.context
         match stage:
-            case Surveying() | Describing() | Curving():
-                return self.prepare(state, then=_begin)
             case Discovering():
                 return _refine(state, starts.fresh(context, stage.descent))
             case starts.Restarting():
@@ -53,19 +45,15 @@ class Auto(OpenRecipe):
                 return _with_winner(state, stage, chosen)
             case Refining(search=Search() as search):  # the list has won, and is finished
                 return self.finish(state, search.mixture, search.converged)
-            case Narrowing(trust=float(trust)):
-                polishing = Polishing(stage.compared.alone(context), state.left)
-                return state.noting(trust=trust).at(polishing)
-            case Polishing():
-                return self.finish(state, stage.mixture, stage.converged)
-            case Gating():
-                return self.deliver(state, stage.mixture(context), stage.converged, stage.shift)
             case Comparing() | Refining():
                 # Every model has failed numerically. The start, from the moments, always stands.
                 failed = Standing(model=POOLED, groups=None, mse=None, se=None, chosen=True)
                 state = state.noting(standings=(failed,))
                 return self.deliver(state, models.pooled_model(context), converged=False)
-        raise AssertionError(f"no stage follows {stage.name}")
+        return super().after(state)
+
+    def begin(self, state: State) -> State:
+        return _begin(state)
 
 
 def _begin(state: State) -> State:
@@ -103,7 +91,4 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if winner.name == GROUPS and stage.search is not None:
         search = stage.search.reopened() if context.blind else stage.search
         return state.at(Refining(search, Comparison(), search.limit))
-    has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs
-    if has_random_slopes and state.left > 0:
-        return state.at(Narrowing(winner))
     return state.at(Polishing(winner.alone(context), state.left))

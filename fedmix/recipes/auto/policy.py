@@ -44,7 +44,6 @@ class ModelPolicy:
     flat_cost: float = 0.1  # nats per row: mergers cheaper than this are alike
     steps: int = 6  # in which groups with effects come near enough to be judged
     scoring_period: int = 3  # exchanges: the last of each carries scores, after which losers rest
-    trusts: tuple[float, ...] = (1.0, 0.75, 0.5)  # parts of the random effects' spread to try
 
 
 SEARCH = SearchPolicy()

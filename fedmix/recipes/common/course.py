@@ -3,7 +3,7 @@
 survey → describe → (curves → describe) → the recipe's own stages → (gates) → select
 """
 
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -14,6 +14,7 @@ from fedmix.core.features.curves import Curves
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.newcomer import newcomer_weights
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.mixture.standard_errors import WIDEST
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.settings import GATE_EXCHANGES
@@ -23,6 +24,7 @@ from fedmix.recipes.common.curving import Curving
 from fedmix.recipes.common.deliver import Delivering
 from fedmix.recipes.common.describe import Describing, Moments, described
 from fedmix.recipes.common.gating import Gating
+from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.common.survey import Surveying, agree
 
 HALF_A_CLIENT = 0.5  # a component with less is no group
@@ -30,8 +32,8 @@ HALF_A_CLIENT = 0.5  # a component with less is no group
 
 @dataclass(frozen=True)
 class OpenRecipe(Recipe):
-    trust: float = 1.0  # in the random effects' spread
-    drops_outliers: ClassVar[bool] = True  # from the list of candidates
+    # Whether its candidates maximise the likelihood. Others stay as found, with no standard errors.
+    maximises: ClassVar[bool] = True
 
     def survey(self, context: FitContext) -> Surveying:
         return Surveying(listed=context.target if context.classes else None)
@@ -44,8 +46,11 @@ class OpenRecipe(Recipe):
             len({before[name], now[name]} - {""}) < 2 for name in now
         )
 
-    def prepare(self, state: State, then: Callable[[State], State]) -> State:
-        """After the survey, the moments or the curves. `then` goes on from the final whitening."""
+    @abstractmethod
+    def begin(self, state: State) -> State:
+        """Its own first stage, once the whitening is final."""
+
+    def after(self, state: State) -> State:
         stage, context = state.stage, state.context
         match stage:
             case Surveying(census=Census() as census):
@@ -60,14 +65,19 @@ class OpenRecipe(Recipe):
                 x, y = stage.origin.split([len(curves.centre), 1])
                 origin = torch.cat([x, x.new_zeros(curves.outputs), y])
                 return state.at(Describing(origin), replace(context, curves=curves))
-        return then(state.at(stage, context))
+            case Polishing():
+                return self.finish(state, stage.mixture, stage.converged)
+            case Gating():
+                return self.deliver(state, stage.mixture(context), stage.converged, stage.shift)
+        return self.begin(state.at(stage, context))
 
     def finish(self, state: State, mixture: Mixture, converged: bool) -> State:
         """With the final mixture, which attributes may yet give gates."""
         if not state.context.attributes or len(mixture) == 1:
             return self.deliver(state, mixture, converged)
         left = state.left + GATE_EXCHANGES
-        return state.at(Gating.start(mixture, converged, state.context, left))
+        gating = Gating.start(mixture, converged, state.context, left)
+        return state.at(replace(gating, refits=self.maximises))
 
     def deliver(
         self, state: State, mixture: Mixture, converged: bool, shift: Tensor | None = None
@@ -75,11 +85,11 @@ class OpenRecipe(Recipe):
         context, moments = state.context, state.context.moments
         outliers = outlier_components(mixture, context.frame, context.rows)
         emptied = mixture.shares * context.clients < HALF_A_CLIENT
-        outliers = (outliers | emptied) & self.drops_outliers
+        outliers = (outliers | emptied) & self.maximises
         assert moments is not None
         moments = moments if shift is None or mixture.gates is None else moments + shift
         newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
         most = context.settings.groups
         fitted = Fitted.of(mixture, newcomer, outliers, context.frame, most, context.curves)
-        fitted = replace(fitted, trust=self.trust)
-        return state.at(Delivering(fitted, state.recipe.standings or (), converged))
+        informs = self.maximises and mixture.width <= WIDEST
+        return state.at(Delivering(fitted, self.standings or (), converged, informs=informs))

@@ -10,7 +10,7 @@ from torch import Tensor
 from fedmix.core.block import KEY_RANGE, Block
 from fedmix.core.mixture.client_posterior import some_group_fits
 from fedmix.core.mixture.fitted import Fitted
-from fedmix.core.mixture.standard_errors import WIDEST, Information
+from fedmix.core.mixture.standard_errors import Information
 from fedmix.core.mixture.validation import Standing
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.context import FitContext
@@ -80,10 +80,11 @@ class AskSelection(Question[Selection]):
 
 @dataclass(frozen=True)
 class Delivering(LastStage):
+    informs: bool = False  # whether to ask for what standard errors need
+
     def ask(self, context: FitContext) -> AskSelection:
-        # The paper's candidates do not maximise the likelihood, so its curvature says nothing.
-        informs = context.settings.method == "auto" and self.fitted.mixture.width <= WIDEST
-        return AskSelection(self.fitted, self.standings, context.table_rows if informs else None)
+        rows = context.table_rows if self.informs else None
+        return AskSelection(self.fitted, self.standings, rows)
 
     def advance(self, answer: Selection, context: FitContext) -> "Delivering":
         fitted, information = self.fitted, answer.information

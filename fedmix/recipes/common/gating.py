@@ -73,6 +73,7 @@ class Gating(Stage[GateAnswer]):
     coefficients: Tensor  # (K, A)
     left: int  # exchanges
     shift: Tensor | None = None  # as a mean over clients
+    refits: bool = True  # the groups' weights, beside the gates
     name = "gates"
 
     @staticmethod
@@ -110,7 +111,7 @@ class Gating(Stage[GateAnswer]):
         return replace(self, em=em, coefficients=coefficients, left=left, shift=shift)
 
     def _constraints(self, context: FitContext) -> Constraints:
-        if context.settings.method == "paper":  # its candidates stay as it found them
+        if not self.refits:
             return Constraints(movable=0)
         exact = affords_curvature(self.plain, context.rows)
         return Constraints("full" if self.plain.rank else "zero", exact)

@@ -11,7 +11,6 @@ from fedmix.federation.context import FitContext
 from fedmix.federation.state import State
 from fedmix.recipes.common.compared import GROUPS, ComparedModel, equal_groups
 from fedmix.recipes.common.course import OpenRecipe
-from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.paper.descent import Descent
 from fedmix.recipes.paper.discovery import Discovering
@@ -40,19 +39,12 @@ class Calibrating(Polishing):
 
 @dataclass(frozen=True)
 class Paper(OpenRecipe):
-    drops_outliers = False
+    maximises = False
+
+    def begin(self, state: State) -> State:
+        return state.at(Discovering.start(state.context, state.left))
 
     def after(self, state: State) -> State:
-        stage, context = state.stage, state.context
-        match stage:
-            case Discovering():
-                return state.at(Calibrating.start(stage.descent, context))
-            case Calibrating():
-                return self.finish(state, stage.mixture, stage.converged)
-            case Gating():
-                return self.deliver(state, stage.mixture(context), stage.converged, stage.shift)
-        return self.prepare(state, then=_discover)
-
-
-def _discover(state: State) -> State:
-    return state.at(Discovering.start(state.context, state.left))
+        if isinstance(state.stage, Discovering):
+            return state.at(Calibrating.start(state.stage.descent, state.context))
+        return super().after(state)
