@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, Literal, NoReturn
 
 import pandas as pd
+import torch
 from flwr.app import Context
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TimeElapsedColumn
@@ -50,7 +51,7 @@ def fit(
     progress: bool | None = None,
     on_exchange: Callable[[Exchange], None] | None = None,
     max_exchanges: int = 100,
-    start: Model | None = None,
+    start: Model | torch.nn.Linear | None = None,
     deviation: bool | None = None,
     discovery: bool = True,
     steps: int | None = None,
@@ -87,7 +88,8 @@ def fit(
         on_exchange: called with each new entry of the trace.
         max_exchanges: the most round trips to spend. A fit that has not converged by then warns.
         start: an earlier model to refine, in place of discovery. Its family, curves, attributes,
-            exposure and weights carry over, unless they are given.
+            exposure and weights carry over, unless they are given. Or a network's trained last
+            layer, to recalibrate and lean on: x is then its input, and classes are its outputs.
         deviation: whether clients have random effects around their group. By default, held-out
             clients decide.
         discovery: False refines from a random start.

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.design import Design
+from fedmix.core.mixture.fitted import Fitted
+from fedmix.errors import require
 
 
 def head_of(weights: Tensor, design: Design) -> torch.nn.Module:
@@ -38,3 +40,20 @@ def _linear(weight: Tensor, bias: Tensor | None) -> torch.nn.Linear:
         linear.bias = torch.nn.Parameter(bias.clone())
     linear.out_features, linear.in_features = weight.shape
     return linear
+
+
+def weights_of(head: torch.nn.Linear) -> Tensor:
+    """(outputs, 1 + d) a copy, with the bias first."""
+    weight = head.weight.detach().cpu().double()
+    bias = weight.new_zeros(len(weight)) if head.bias is None else head.bias.detach().cpu()
+    weights = torch.column_stack([bias.double(), weight])
+    require(weights.isfinite().all(), "the head's weights hold NaN or infinity")
+    return weights
+
+
+def head_behind(fitted: Fitted) -> Tensor | None:
+    """For a model that started from a head, its mean one, so that a later fit leans on that."""
+    prior = fitted.mixture.prior
+    if prior is None or not prior.rotation.rest:
+        return None
+    return fitted.design.line(fitted.newcomer.view(fitted.mixture.family.outputs, -1))

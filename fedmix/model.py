@@ -14,7 +14,7 @@ from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.design import Design
 from fedmix.core.mixture.standard_errors import WIDEST
 from fedmix.core.precision import full_precision
-from fedmix.display.description import Description, curves_of, effects_of, extras_of
+from fedmix.display.description import Description, curves_of, effects_of, extras_of, head_spreads
 from fedmix.display.summary import model_text
 from fedmix.errors import require, warn
 from fedmix.formats import model_file
@@ -104,6 +104,8 @@ class Model(torch.nn.Module):
     @full_precision()
     def spreads(self) -> Tensor:
         """(L, d) the standard deviation of clients' slopes around their group's; 0 if none."""
+        if "head_scales" in contents_of(self).tensors:
+            return head_spreads(contents_of(self).fitted).to(self._weights)
         loadings = (self._directions @ self._factors[: len(self._gaps)]).mT
         return self._design.slopes(self._family.coefficients(loadings).norm(dim=1))
 

@@ -1,6 +1,7 @@
 """Personal models for one client or very many, each worked out from that client's rows alone."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -19,6 +20,8 @@ from fedmix.schema.arrays import Arrays
 from fedmix.schema.frames import as_pandas, check_order, without_torch
 from fedmix.schema.given import names_a_column
 from fedmix.schema.history import Asked, Reader, positions_among
+
+Learn = Callable[[Block], ClientPosterior]
 
 RULES = ("posterior", "best", "tournament")
 HELD_DOWN = "rows whose prediction was held down, as it lay far above the counts in training"
@@ -42,26 +45,45 @@ class Posterior:
     ) -> None:
         require(rule in RULES, f"rule must be one of {', '.join(RULES)}, not {rule!r}")
         self._fitted, self._reader, self._rows, self._rule = fitted, reader, rows, rule
-        count, groups, dtype = len(rows.clients), fitted.groups, reader.centre.dtype
+        self.clients, self._named = rows.clients, named
+        if fitted.mixture.family.linear:  # others predict without their weights, which may be many
+            self._solved  # noqa: B018
+
+    @cached_property
+    @full_precision()
+    def _solved(self) -> tuple[Tensor, Tensor]:
+        """The clients' weights on centred rows, and their probabilities."""
+        fitted, rows = self._fitted, self._rows
+        count, groups, dtype = len(rows.clients), fitted.groups, self._reader.centre.dtype
         # One more row stands for any client without history.
-        self._centred = fitted.newcomer.to(dtype).repeat(count + 1, 1)
-        probabilities = self._centred.new_empty(count, groups)
+        centred = fitted.newcomer.to(dtype).repeat(count + 1, 1)
+        probabilities = centred.new_empty(count, groups)
         for block in fitted.blocks(rows):
             own = fitted.personal(block)
-            self._centred[block.keys] = self._by_rule(block, own).weights.to(self._centred)
+            centred[block.keys] = self._by_rule(block, own).weights.to(centred)
             probabilities[block.keys] = own.probabilities[:, :groups].to(dtype)
         # The work is done on the CPU, and results go where the model is.
-        self.probabilities = probabilities.to(reader.centre)
-        self.clients, self._named = rows.clients, named
-        self.fits = some_group_fits(self.probabilities)
+        return centred, probabilities.to(self._reader.centre)
+
+    @property
+    def _centred(self) -> Tensor:
+        return self._solved[0]
+
+    @cached_property
+    def probabilities(self) -> Tensor:
+        return self._solved[1]
+
+    @cached_property
+    def fits(self) -> Tensor:
+        return some_group_fits(self.probabilities)
 
     @property
     def weights(self) -> Tensor:
-        return self._coefficients(self._centred[:-1])[..., 1:].to(self.probabilities)
+        return self._coefficients(self._centred[:-1])[..., 1:].to(self._reader.centre)
 
     @property
     def intercepts(self) -> Tensor:
-        return self._coefficients(self._centred[:-1])[..., 0].to(self.probabilities)
+        return self._coefficients(self._centred[:-1])[..., 0].to(self._reader.centre)
 
     def _coefficients(self, centred: Tensor) -> Tensor:
         """(..., 1 + d) the intercepts and the slopes of these weights on centred rows."""
@@ -108,15 +130,17 @@ class Posterior:
             means = (new.x[:, 0] * self._centred[positions]).sum(1)
             strangers = positions == len(self.clients)
             means[strangers] += gated_gains(new.batches(strangers), self._fitted.mixture)[:, 0, 0]
-            return means.to(self.probabilities)
+            return means.to(self._reader.centre)
         means, held_down = new.x.new_empty(len(new), family.outputs), 0
-        for own, rows, owners in self._histories(new, positions, self._personal):
+        for own, rows, owners in self._histories(
+            new, positions, self._personal, self._fitted.stranger
+        ):
             prediction = own.predict(new.batches(rows), owners)
             means[rows] = prediction.means[..., 0]
             held_down += int(prediction.held_down.sum())
         if held_down:
             warn(f"{HELD_DOWN}: {held_down:,}")
-        return family.predictions(means).squeeze(1).to(self.probabilities)
+        return family.predictions(means).squeeze(1).to(self._reader.centre)
 
     @full_precision()
     def interval(
@@ -134,13 +158,14 @@ class Posterior:
         asked, positions = self._locate(x, clients, exposure=exposure, sample_weight=sample_weight)
         new = self._fitted.new_rows(*asked)
         levels, ends = new.x.new_tensor([1 - level, 1 + level]) / 2, new.x.new_empty(len(new), 2)
-        for own, rows, owners in self._histories(new, positions, self._fitted.posterior):
+        learn = self._fitted.posterior
+        for own, rows, owners in self._histories(new, positions, learn, learn):
             ends[rows] = own.quantiles(new.batches(rows), owners, levels)
-        lower, upper = ends.to(self.probabilities).unbind(1)
+        lower, upper = ends.to(self._reader.centre).unbind(1)
         return lower, upper
 
     def _histories(
-        self, new: Block, positions: Tensor, learn: Callable[[Block], ClientPosterior]
+        self, new: Block, positions: Tensor, learn: Learn, guess: Learn
     ) -> Iterator[tuple[ClientPosterior, Tensor, Tensor]]:
         """What is learned of some histories, some of the `new` rows, and whose history each has."""
         fitted, mixture = self._fitted, self._fitted.mixture
@@ -152,10 +177,11 @@ class Posterior:
             own, owners = learn(history), torch.repeat_interleave(counts[history.keys])
             ranks = torch.arange(len(owners)).to(owners) - torch.searchsorted(owners, owners)
             rows = order[starts[history.keys][owners] + ranks]
-            for piece in zip(rows.split(at_a_time), owners.split(at_a_time), strict=True):
+            few = max(1, min(at_a_time, PIECE_CELLS // own.explained.effects.cells))
+            for piece in zip(rows.split(few), owners.split(few), strict=True):
                 yield own, *piece
         for rows in order[starts[-1] :].split(at_a_time):
-            yield fitted.posterior(new.batches(rows)), rows, torch.arange(len(rows)).to(rows)
+            yield guess(new.batches(rows)), rows, torch.arange(len(rows)).to(rows)
 
     def _locate(self, x: Any, clients: Any, **measures: Any) -> tuple[Asked, Tensor]:
         """The rows, and the position of each one's client."""

@@ -66,7 +66,6 @@ RULES = {
     "weights on dominant clients": Rule(CHOICE, {"dominant": 1e6}),
     "resting lost models": Rule(CHOICE, {"lost": inf}),
     "six folds": Rule(CHOICE, {"few_for_folds": 0}, ("shapes", "numbers")),
-    "score test": Rule(CHOICE, {"effects_shown": inf}, ("mixed",)),
     "least rush": Rule(SEARCH, {"least_rush": 0}),
     "starving": Rule(SEARCH, {"feeding_rows": 0.0}),
     "early bar": Rule(SEARCH, {"early_bar": 1.0}, ("scenarios", "faint")),

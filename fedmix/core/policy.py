@@ -42,6 +42,7 @@ class PriorPolicy:
     # Weights that shrinking cannot improve: the intercept, and two by James and Stein.
     unshrunk: int = 3
     widest_effects: int = 32  # p up to which all slopes may be random
+    most_outputs: int = 5  # classes, beyond which only a prior over the whole head is tried
     # Imagined, with uncorrelated effects: a full covariance overfits.
     uncorrelated_clients: float = 3.0
     typical_clients: float = 10.0  # imagined, with the covariance of all groups together
@@ -102,11 +103,41 @@ class ChoicePolicy:
     long_part: float = 0.25  # a sample takes the longest batches too, up to this part of its size
     ample_rows: int = 200  # per weight: a smaller sample would spoil weights that all clients set
     like_data: float = 1.0  # log-likelihood per parameter that refitting to like data may gain
-    effects_shown: float = 4.0  # standard errors, in the score test for random effects
-    paired_rows: int = 16  # of a batch, that enter that test
+
+
+@dataclass(frozen=True)
+class TuningPolicy:
+    """How the scales of the prior over a client's head are found. Moves are of their logarithms."""
+
+    first_scales: tuple[float, ...] = (0.1, 0.5, 0.1)  # the second is for all slopes together
+    least_share: float = 1e-4  # of a label, which no client may have shown
+    clients: int = 1000  # enough for three numbers
+    steady: float = 2.0  # the weights' pace under which it starts
+    spacing: float = 1.0  # between the priors that are tried
+    reach: float = 2.0  # of one move
+    flat: float = 3e-4  # the least curvature of the relative loss
+    settled: float = 2e-4  # of the loss: a move that saves less is the last
+
+
+@dataclass(frozen=True)
+class HeadPolicy:
+    """How a trained head is recalibrated, and its features whitened."""
+
+    axes_per_output: int = 4  # that are whitened: each takes as many bytes as an output's weights
+    axes_cells: int = 2048  # numbers that they may take, however small the head
+    faint: float = (
+        0.01  # of the mean variance, added to each axis's so that no dead one is blown up
+    )
+    steps: int = 8
+    one_in: int = 5  # of all exchanges, that those may take
+    quickest: float = 3.0  # the factor by which one may change the temperature
+    level_rows: float = 2.5  # the weight of the prior that a class's level is right
+    settled: float = 1.0  # the last move, squared, in about standard errors
 
 
 EM = EMPolicy()
+HEADS = HeadPolicy()
+TUNING = TuningPolicy()
 PRIORS = PriorPolicy()
 MOVES = MovePolicy()
 ROBUST = RobustPolicy()

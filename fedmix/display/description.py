@@ -103,3 +103,14 @@ def curves_of(fitted: Fitted, reader: Reader) -> Iterator[Curve]:
             name, values = name.removesuffix(" (days)"), (values * SECONDS_PER_DAY).astype("M8[s]")
         several = predictors.shape[1] > 1
         yield Curve(name, values, predictors[:, 1:] - predictors[:, :1] if several else predictors)
+
+
+def head_spreads(fitted: Fitted) -> torch.Tensor:
+    """Shaped as the candidates, for a model with a prior over the whole head."""
+    mixture, outputs = fitted.mixture, fitted.mixture.family.outputs
+    assert mixture.prior is not None
+    slopes = fitted.design.slopes(mixture.prior.loadings.norm(dim=1))
+    spreads = mixture.dispersions[: fitted.groups].sqrt().outer(slopes)
+    # A class's log odds against the first are the difference of two predictors.
+    against_first = 2**0.5 * (torch.arange(outputs) > 0).double()
+    return spreads if outputs == 1 else spreads[:, None] * against_first[:, None]

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.whitening import Whitening
-from fedmix.core.policy import CHOICE, EM
+from fedmix.core.mixture.em import affords_curvature
+from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import CHOICE, EM, PRIORS
 from fedmix.federation.dp.ledger import Ledger, Population
 from fedmix.federation.sampling import Window
 from fedmix.federation.settings import Settings
@@ -116,7 +118,21 @@ class FitContext:
     @property
     def compared(self) -> Window:
         """The clients on whom models are compared."""
-        return self.sample(CHOICE.compared_clients)
+        return Window() if self.wide else self.sample(CHOICE.compared_clients)
+
+    @property
+    def wide(self) -> bool:
+        """Whether the model is a head, so that no message may hold a square of its weights."""
+        outputs, width = self.frame.response.family.outputs, len(self.frame.start)
+        many = outputs > PRIORS.most_outputs or (outputs > 1 and width > EM.widest_mixed)
+        return many or self.settings.head is not None
+
+    def affords_curvature(self, mixture: Mixture) -> bool:
+        if mixture.prior is not None:
+            return False
+        return (
+            mixture.width <= EM.widest_plain if self.wide else affords_curvature(mixture, self.rows)
+        )
 
     @property
     def blind(self) -> bool:
@@ -125,7 +141,8 @@ class FitContext:
         Its steps are then too slow to forget a client. So one fold stays out of the search for
         groups, and models are scored on that fold alone.
         """
-        return not self.frame.response.family.linear and len(self.frame.start) > EM.widest_mixed
+        beyond = len(self.frame.start) > EM.widest_mixed
+        return self.wide or (beyond and not self.frame.response.family.linear)
 
     @property
     def folds(self) -> int:

@@ -45,6 +45,7 @@ class Request(Generic[Q]):
     without_copies: bool = False
     largest: float = 0.0  # no sound sum over whitened rows comes near this
     charge: Charge | None = None
+    rounded: bool = False  # whether its matrices and its answer's travel in float32, as a head does
 
     def __post_init__(self) -> None:
         charge, frame = self.charge, self.whitening
@@ -78,6 +79,7 @@ class Request(Generic[Q]):
             context.copies > 0,
             largest,
             charge,
+            context.settings.head is not None and not (question.for_all or question.private),
         )
 
     @property

@@ -4,7 +4,9 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from fedmix.core.families.target_types import FamilyName, check_family
+from torch import Tensor
+
+from fedmix.core.families.target_types import MAX_CLASSES, FamilyName, check_family, target_type
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.errors import FedmixError, require
 from fedmix.schema.attributes import as_attributes
@@ -50,6 +52,7 @@ class Settings:
     curves: bool = False
     epsilon: float | None = None
     delta: float = DELTA
+    head: Tensor | None = None  # (outputs, 1 + d) a trained last layer, with its bias first
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "attributes", as_attributes(self.attributes))
@@ -81,10 +84,26 @@ class Settings:
             self.method == "auto" or (self.discovery and not self.deviation and self.start is None),
             "start, deviation=True and discovery=False need method='auto'",
         )
+        if self.head is not None:
+            self._check_head(len(self.head))
         require(isinstance(self.secure, bool), "secure must be True or False")
         require(
             not (self.secure and (self.method == "paper" or self.anchors)),
             "method='paper' and anchors need single clients' gradients, which secure forbids",
+        )
+
+    @property
+    def labels(self) -> int | None:
+        """How many classes a head has, if the target turns out to be of classes."""
+        return None if self.head is None else max(len(self.head), 2)
+
+    def _check_head(self, outputs: int) -> None:
+        require(self.method == "auto", "start needs method='auto'")
+        require(not self.curves, "curves cannot be combined with a head, whose network bends it")
+        require(outputs <= MAX_CLASSES, f"the head has over {MAX_CLASSES:,} outputs")
+        require(
+            outputs == 1 or target_type(self.family, has_words=True).labelled,
+            f"the head has {outputs:,} outputs, but family={self.family!r} takes a head of one",
         )
 
     def _check_privacy(self) -> None:

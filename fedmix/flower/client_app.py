@@ -94,7 +94,7 @@ def serve(
         remote = message.metadata.run_id == context.run_id  # in one process, messages have no run
         masked = rounds.is_masked(message.content)
 
-        def answered(sharers: int = 1) -> tuple[Question[Any], Any]:
+        def answered(sharers: int = 1) -> tuple[Request[Any], Any]:
             nonlocal doing, last
             request = records.unpack(message.content, AnyRequest, LARGEST)
             question, charge = request.question, request.charge
@@ -118,7 +118,7 @@ def serve(
                 for note in own.notes(request):
                     warn(note)
             doing = "answering"
-            return question, answer
+            return request, answer
 
         try:
             false_privacy.refuse_callers()
@@ -126,8 +126,8 @@ def serve(
                 content = masked_reply(message.content, context, answered)
             else:
                 refuse_if_required(context)
-                question, answer = answered()
-                content = records.pack(answer, question.answer_type)
+                request, answer = answered()
+                content = records.pack(answer, request.question.answer_type, request.rounded)
             return Message(content, reply_to=message)
         except Exception as error:
             return Message(on_error(doing, error), reply_to=message)

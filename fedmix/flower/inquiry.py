@@ -124,7 +124,9 @@ class Inquiry:
 
     @cached_property
     def packed(self) -> RecordDict:
-        return records.with_fit(records.pack(self.request, AnyRequest), self.fit)
+        return records.with_fit(
+            records.pack(self.request, AnyRequest, self.request.rounded), self.fit
+        )
 
     @cached_property
     def blank(self) -> Any:

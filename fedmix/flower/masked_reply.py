@@ -6,7 +6,7 @@ from typing import Any
 from flwr.app import ConfigRecord, Context, RecordDict
 
 from fedmix.errors import FedmixError, require
-from fedmix.federation.question import Question
+from fedmix.federation.request import Request
 from fedmix.federation.secure_sum.member import Member
 from fedmix.federation.secure_sum.messages import (
     FEWEST_NODES,
@@ -22,7 +22,7 @@ from fedmix.flower import records, rounds
 KEPT = "fedmix-sum-"  # and the sum's id
 REQUIRED = "the node's config requires secure aggregation; set `secure` for the run"
 
-Answering = Callable[[int], tuple[Question[Any], Any]]  # given the fewest nodes in the sum
+Answering = Callable[[int], tuple[Request[Any], Any]]  # given the fewest nodes in the sum
 
 
 def refuse_if_required(context: Context) -> None:
@@ -72,10 +72,10 @@ def _input(member: Member, order: Mask, content: RecordDict, answer: Answering) 
     """A noisy answer is replayed if it is asked for again, as fresh noise would change it."""
     if member.replay:
         return Masked(member.replay)
-    (question, own), form = answer(max(member.threshold, 1)), rounds.form_in(content)
+    (request, own), form = answer(max(member.threshold, 1)), rounds.form_in(content)
     packing = form.packing(own)
     masked = member.mask(order, packing.pack(form.integers(own)), packing.size)
-    if question.private:
+    if request.question.private:
         member.replay = masked.value
     return masked
 

@@ -5,11 +5,13 @@ from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
+import torch
 from pandas.api.types import is_list_like
 
-from fedmix.core.families.target_types import NUMBERS
+from fedmix.core.families.target_types import CLASSES, NUMBERS
 from fedmix.errors import require
 from fedmix.federation.settings import Settings
+from fedmix.head import head_behind, weights_of
 from fedmix.model import Model, contents_of
 from fedmix.schema import Target
 from fedmix.schema.arrays import client_keys, number_clients
@@ -17,7 +19,7 @@ from fedmix.schema.attributes import attributes_of
 from fedmix.schema.columns import Columns
 from fedmix.schema.text import quoted
 
-OPTIONS = [field.name for field in fields(Settings) if field.name != "start_columns"]
+OPTIONS = [field.name for field in fields(Settings) if field.name not in ("start_columns", "head")]
 
 
 def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +31,9 @@ def carried_over(start: Any, x: Any = None) -> dict[str, Any]:
     """The arguments of `fit` that an earlier model implies, of those whose columns are in `x`."""
     if start is None:
         return {}
-    require(isinstance(start, Model), "start must be a fedmix model")
+    if isinstance(start, torch.nn.Linear):
+        return {"family": CLASSES.name} if start.out_features > 1 else {}
+    require(isinstance(start, Model), "start must be a fedmix model, or a torch.nn.Linear")
     earlier, width = contents_of(start), len(start.columns)
     target, attributes = earlier.target, attributes_of(earlier.encoding, earlier.target, width)
     measures: Mapping[Any, Any] = {}
@@ -44,9 +48,9 @@ def carried_over(start: Any, x: Any = None) -> dict[str, Any]:
     return {"family": family, "curves": curves, "attributes": attributes, **measures}
 
 
-def lost_measures(start: Model | None, target: Target) -> list[str]:
+def lost_measures(start: object, target: Target) -> list[str]:
     """Notes on an earlier model's exposures and weights that this fit's nodes do not give."""
-    before = {} if start is None else contents_of(start).target.sources
+    before = contents_of(start).target.sources if isinstance(start, Model) else {}
     return [
         f"the earlier model was fitted with `{measure}`"
         + (f" (column {quoted(source)})" if source != "" else "")
@@ -65,8 +69,11 @@ def settings_from(options: dict[str, Any]) -> Settings:
     if anchors is not None and len(anchors):
         keys = client_keys(number_clients(anchors)[1], settings.seed)
         settings = replace(settings, anchors=tuple(keys.tolist()))
+    if isinstance(start, torch.nn.Linear):
+        return replace(settings, head=weights_of(start))
     if start is not None:
         earlier = contents_of(start)
         names = None if earlier.encoding is None else tuple(start.columns)
         settings = replace(settings, start=earlier.fitted, start_columns=names)
+        settings = replace(settings, head=head_behind(earlier.fitted))
     return settings

@@ -25,8 +25,11 @@ REFUSED = 100  # the code of an error reply whose reason fedmix wrote, and is sa
 DTYPES = ("float32", "float64", "int64")
 
 
-def pack(value: T, kind: type[T]) -> RecordDict:
+def pack(value: T, kind: type[T], rounded: bool = False) -> RecordDict:
+    """If `rounded`, matrices travel in float32. Vectors hold means, which need all their digits."""
     text, tensors = codec.encode(value, kind)
+    if rounded:
+        tensors = [t.float() if t.dim() > 1 and t.is_floating_point() else t for t in tensors]
     layout = [(str(tensor.dtype).removeprefix("torch."), tensor.shape) for tensor in tensors]
     arrays = ArrayRecord()
     for dtype in DTYPES:
@@ -34,6 +37,7 @@ def pack(value: T, kind: type[T]) -> RecordDict:
         if flat:
             arrays[dtype] = Array(torch.cat(flat).numpy())
     header = ConfigRecord({"protocol": PROTOCOL, "value": text, "layout": json.dumps(layout)})
+    header["rounded"] = rounded
     return RecordDict({HEADER: header, "arrays": arrays})
 
 
@@ -52,6 +56,8 @@ def unpack(content: RecordDict, kind: type[T], largest: float = math.inf) -> T:
             peak = float(flat.abs().max())
             require(math.isfinite(peak), "it holds NaN or infinity")
             require(peak <= largest, "it holds numbers of absurd size")
+    if header.get("rounded"):
+        tensors = [one.double() if one.is_floating_point() else one for one in tensors]
     return codec.decode(str(header.get("value")), tensors, kind)
 
 

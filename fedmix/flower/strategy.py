@@ -86,7 +86,7 @@ class FedMix(Strategy):
         epsilon: float | None = None,
         delta: float = 1e-6,
         max_exchanges: int = 100,
-        start: Model | None = None,
+        start: Model | torch.nn.Linear | None = None,
         deviation: bool | None = None,
         discovery: bool = True,
         steps: int | None = None,

@@ -13,12 +13,13 @@ from typing_extensions import TypedDict
 
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.response import Response
+from fedmix.core.features.rotation import Rotation
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.entries import Entries
 from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.score_statistic import ScoreTest
 from fedmix.core.mixture.validation import Scores
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.budget import Budget
@@ -29,7 +30,7 @@ from fedmix.federation.state import State
 from fedmix.formats.model_file import Exchange
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.auto.plan import Auto
-from fedmix.recipes.auto.refinement import Comparing, Refining
+from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.auto.starts import Restarting
 from fedmix.recipes.common.compared import ComparedModel
@@ -38,6 +39,7 @@ from fedmix.recipes.common.deliver import Delivering
 from fedmix.recipes.common.describe import Describing
 from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
+from fedmix.recipes.common.recalibration import Recalibrating
 from fedmix.recipes.common.survey import Surveying
 from fedmix.recipes.paper.constants import Constants
 from fedmix.recipes.paper.descent import Descent
@@ -77,8 +79,8 @@ SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps par
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),
     "state": (State, "recipe context stage rounds"),
-    "auto": (Auto, "standings"),
-    "paper": (Paper, "standings"),
+    "auto": (Auto, "standings newcomer"),
+    "paper": (Paper, "standings newcomer"),
     "private": (Private, "standings events line"),
     "context": (
         FitContext,
@@ -88,18 +90,21 @@ RECORDS: dict[str, tuple[type, str]] = {
     "settings": (
         Settings,
         "method groups seed max_exchanges deviation discovery steps medium anchors disjoint "
-        "symmetrise max_norm secure start start_columns family attributes curves epsilon delta",
+        "symmetrise max_norm secure start start_columns family attributes curves epsilon delta "
+        "head",
     ),
-    "whitening": (Whitening, "centre spread rotation pooled scale explained response"),
+    "whitening": (Whitening, "centre spread rotation pooled scale explained response rest head"),
     "response": (Response, "family:family_name levels loss row_weight magnitude ceiling"),
     "window": (Window, "start length always_rows"),
     # The stages.
     "survey": (Surveying, "census listed"),
     "describe": (Describing, "origin moments"),
     "curves": (Curving, "origin left curves weights worthwhile ratio"),
+    "head": (Recalibrating, "centre probes gain levels taken settled trace"),
+    "settle": (Settling, "comparison left"),
     "discover": (Discovering, "constants descent steps number sketched"),
     "restart": (Restarting, "plain"),
-    "refine": (Refining, "search comparison limit test"),
+    "refine": (Refining, "search comparison limit"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
     "polish": (Polishing, "contender:compared left best"),
     "calibrate": (Calibrating, "contender:compared left best"),
@@ -110,17 +115,21 @@ RECORDS: dict[str, tuple[type, str]] = {
     "descent": (Descent, "weights anchors clips curvatures headings bases"),
     "mixture": (
         Mixture,
-        "weights dispersions shares factors directions family:family_name gates extras",
+        "weights dispersions shares factors directions family:family_name gates extras prior",
     ),
+    "head_prior": (HeadPrior, "scales usual rotation"),
+    "rotation": (Rotation, "factor rest"),
     "em": (EMState, "mixture targets steps rates paces fitted leverages"),
     "entries": (Entries, "em probes reviews worth"),
     "search": (
         Search,
         "entries window limit steps objective best_gain calm_steps swept pace converged",
     ),
-    "score_test": (ScoreTest, "products squares rows matrix"),
     "comparison": (Comparison, "contenders:models failed scores cap"),
-    "contender": (ComparedModel, "name fits constraints folds objective climb converged resting"),
+    "contender": (
+        ComparedModel,
+        "name fits constraints folds objective climb converged resting tuning",
+    ),
     "constraints": (Constraints, "structure exact movable"),
     "scores": (Scores, "errors products likelihoods clients rows weighed_rows"),
     "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust"),

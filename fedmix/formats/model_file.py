@@ -10,7 +10,9 @@ from typing_extensions import TypedDict  # pydantic refuses typing's before Pyth
 from fedmix.core.families.registry import FAMILIES, GAUSSIAN, STUDENT
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.design import Design
+from fedmix.core.features.rotation import Rotation
 from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.newcomer import Prior
 from fedmix.core.mixture.parameters import NO_EXTRAS, Mixture
 from fedmix.core.mixture.validation import Standing
@@ -19,10 +21,14 @@ from fedmix.formats import storage
 from fedmix.schema import Encoding, Target
 
 FORMAT, VERSION = "model", 3
-PLAIN_VERSION = 2  # of a model without `extras`, which an earlier release can then read
+PLAIN_VERSION = (
+    2  # of a model without `extras` or a `HEAD_PRIOR`, which an earlier release can then read
+)
 TENSORS = "weights", "scales", "shares", "factors", "directions", "centre", "pooled", "gaps"
 CURVES = "centre", "columns", "middles", "widths", "mixing", "biases", "coefficients"
-OPTIONAL = "gates", "extras", "errors", "ceiling", "trust", *(f"curve_{name}" for name in CURVES)
+HEAD_PRIOR = "head_scales", "head_labels", "head_rotation", "head_rest"
+PARTS = "gates", "extras", "errors", "ceiling", "trust", *(f"curve_{name}" for name in CURVES)
+OPTIONAL = *PARTS, *HEAD_PRIOR
 
 
 class Exchange(TypedDict):
@@ -70,8 +76,11 @@ class Contents:
         optional += (None if one is None else fitted.gaps.new_tensor(one) for one in numbers)
         optional += vars(fitted.curves).values() if fitted.curves else ()
         tensors |= {
-            name: one for name, one in zip(OPTIONAL, optional, strict=False) if one is not None
+            name: one for name, one in zip(PARTS, optional, strict=False) if one is not None
         }
+        if (prior := mixture.prior) is not None:
+            rotation = prior.rotation.factor, prior.scales.new_tensor(prior.rotation.rest)
+            tensors |= zip(HEAD_PRIOR, (prior.scales, prior.usual, *rotation), strict=True)
         details = encoding, target or Target(), trace, standings, privacy
         return Contents(tensors, mixture.family_name, *details)
 
@@ -85,7 +94,11 @@ class Contents:
     def prior(self) -> Prior:
         t, family = self.tensors, FAMILIES[self.family_name]
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
-        return Prior(family, *components, t.get("gates"), t["pooled"], t.get("ceiling"))
+        prior = Prior(family, *components, t.get("gates"), t["pooled"], t.get("ceiling"))
+        if "head_scales" not in t or len(t["gaps"]) > 1:
+            return prior
+        first = {name: getattr(prior, name)[:1] for name in ("dispersions", "shares", "factors")}
+        return prior._replace(weights=prior.newcomer[None], **first)  # as in `Fitted.stranger`
 
     @property
     def fitted(self) -> Fitted:
@@ -94,6 +107,11 @@ class Contents:
         t = {name: one.double() if one.is_floating_point() else one for name, one in t.items()}
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
         mixture = Mixture(*components, self.family_name, t.get("gates"), t.get("extras", NO_EXTRAS))
+        if "head_scales" in t:
+            scales, usual, factor, rest = (t[name] for name in HEAD_PRIOR)
+            mixture = replace(
+                mixture, prior=HeadPrior(scales, usual, Rotation(factor, float(rest)))
+            )
         centre, curves = replace(self, tensors=t).design
         ceiling, trust = float(t["ceiling"]) if "ceiling" in t else None, float(t.get("trust", 1))
         gaps, errors = t["gaps"], t.get("errors")
@@ -109,7 +127,7 @@ def write(path: str | Path, contents: Contents) -> None:
         "comparison": list(contents.standings),
         **({"privacy": contents.privacy} if contents.privacy else {}),
     }
-    version = VERSION if "extras" in contents.tensors else PLAIN_VERSION
+    version = VERSION if {"extras", *HEAD_PRIOR} & contents.tensors.keys() else PLAIN_VERSION
     storage.write(path, FORMAT, version, header, contents.tensors)
 
 

@@ -18,6 +18,7 @@ from fedmix.recipes.common.describe import AskMoments
 from fedmix.recipes.common.em_questions import AskFits
 from fedmix.recipes.common.gating import AskGates
 from fedmix.recipes.common.masked_census import Names, Values
+from fedmix.recipes.common.recalibration import AskHead
 from fedmix.recipes.common.survey import AskCensus
 from fedmix.recipes.paper.plan import Paper
 from fedmix.recipes.paper.questions import AskGradients, AskSubspaces
@@ -32,7 +33,8 @@ from fedmix.recipes.private.rates import AskRates
 from fedmix.recipes.private.scaling import AskMeans, AskOctaves
 from fedmix.recipes.private.steps import AskNoisySteps
 
-OpenQuestion = AskCensus | AskMoments | AskHistograms | AskGrams | AskFits | AskGates | AskSelection
+OpenSurvey = AskCensus | AskMoments | AskHead | AskHistograms | AskGrams
+OpenQuestion = OpenSurvey | AskFits | AskGates | AskSelection
 PaperQuestion = AskSubspaces | AskGradients
 PrivateSurvey = AskOutline | AskCounts | AskLabels | AskOctaves | AskMeans | AskSquares
 PrivateQuestion = PrivateSurvey | AskNoisySteps | AskGains | AskRates | AskMetrics

@@ -64,14 +64,18 @@ class Target(Checked):
     notes: Annotated[tuple[Note, ...], Field(max_length=10)] = ()
 
     @classmethod
-    def agree(cls, surveys: Sequence[TargetSurvey], asked: FamilyName | None) -> Self:
-        """The nodes' targets taken together, whatever the order of the surveys."""
+    def agree(
+        cls, surveys: Sequence[TargetSurvey], asked: FamilyName | None, outputs: int | None = None
+    ) -> Self:
+        """The nodes' targets taken together, in any order. A head's `outputs` fix the classes."""
         agreed, sources = TARGET_TYPES[asked] if asked else _type(surveys), _sources(surveys)
         require(
             agreed.whole or "exposure" not in sources,
             f"an exposure is for counts only; {COUNTS.hint}, or no exposure",
         )
-        classes = _classes(surveys) if agreed.labelled else {}
+        classes: dict[str, Any] = {}
+        if agreed.labelled:
+            classes = _classes(surveys) if outputs is None else _outputs(surveys, outputs)
         return cls(family=agreed.name, sources=sources, **classes)
 
     @property
@@ -214,10 +218,26 @@ def _classes(surveys: Sequence[TargetSurvey]) -> dict[str, Any]:
         notes.append(
             f"the target's classes are numbers, and also {named}; check that this is meant"
         )
-    if left_out := sum(survey.left_out for survey in surveys):
-        why = "as no node has min-batches clients of their class"
-        notes.append(f"rows left out, {why}: {left_out:,}")
+    notes += _left_out(surveys)
     return {"labels": labels, "kind": kind, "exact": exact, "notes": notes}
+
+
+def _outputs(surveys: Sequence[TargetSurvey], count: int) -> dict[str, Any]:
+    """The classes of a head, whether or not a node holds them."""
+    held = {label for survey in surveys for label in survey.labels}
+    others = sorted(label for label in held if _key(label) not in range(count))
+    require(
+        not others,
+        f"with a head, the labels are its outputs 0 to {count - 1}, but the target has "
+        f"{listed(map(quoted, others))}; give each class as its position among the outputs",
+    )
+    return {"labels": [*map(str, range(count))], "notes": _left_out(surveys)}
+
+
+def _left_out(surveys: Sequence[TargetSurvey]) -> list[str]:
+    rows = sum(survey.left_out for survey in surveys)
+    why = "as no node has min-batches clients of their class"
+    return [f"rows left out, {why}: {rows:,}"] if rows else []
 
 
 def _check_count(classes: int, withheld: bool) -> None:

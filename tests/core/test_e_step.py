@@ -10,7 +10,6 @@ from scipy import stats
 from fedmix.core.mixture.client_posterior import ClientPosterior
 from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.score_statistic import ScoreTest
 from fedmix.core.robust.rows import tamed
 from tests.core.examples import (
     DIRECTIONS,
@@ -95,11 +94,3 @@ def test_a_fit_drops_a_wild_target_but_answers_for_its_own_extrapolation():
     x, y = doubles([1] * 7 + [100])[..., None], doubles([100] + [1] * 6 + [2])
     assert tamed(block_of(x, y), line).y.tolist() == [[1] * 6 + [2, 0]]
     assert tamed(block_of(x, y), line, selecting=True).sizes == 6
-
-
-@pytest.mark.parametrize("spread", [0, 0.3])
-def test_the_score_test_sees_random_slopes_and_nothing_else(spread):
-    own = spread * randn(2000, 4, seed=3) * torch.tensor([0, 1, 1, 1])
-    mixture = Mixture.plain(torch.zeros(1, 4).double(), doubles(1), "student")
-    test = ScoreTest.of(mixed_block(own, torch.arange(2000), 4, seed=7), mixture, torch.ones(1))
-    assert test.significant.tolist() == [False, spread > 0]

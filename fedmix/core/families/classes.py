@@ -65,6 +65,9 @@ class Classes(Family):
     def mean(self, predictors: Tensor, dispersions: Tensor, variances: Tensor | None) -> Tensor:
         return self._chances(self._logits(predictors, dispersions, variances)[0]).flatten(1, 2)
 
+    def label_shares(self, levels: Tensor) -> Tensor:
+        return self.predictions(self._chances(levels.view(1, 1, -1, 1)).flatten())
+
     def noise(self, scales: Tensor) -> Tensor:
         return torch.zeros_like(scales)
 
@@ -103,6 +106,9 @@ class TwoClasses(Classes):
     def head(self, coefficients: Tensor) -> Tensor:
         return torch.stack([torch.zeros_like(coefficients), coefficients])
 
+    def from_head(self, outputs: Tensor) -> Tensor:
+        return outputs.diff(dim=-1) if outputs.shape[-1] == 2 else outputs
+
     def _chances(self, logits: Tensor) -> Tensor:
         return logits.clamp(min=-NEGLIGIBLE_LOGIT).sigmoid_()
 
@@ -120,9 +126,9 @@ class SoftmaxWorking(Working):
     shares: Tensor  # (B, n, m, K) the weights, as parts of their row's
 
     @property
-    def masses(self) -> Tensor:
-        own = self.weights * (1 - self.shares.flatten(1, 2))
-        return own.sum(1) / (self.shares.shape[2] - 1)
+    def row_masses(self) -> Tensor:
+        own = self.weights.view(self.shares.shape) * (1 - self.shares)
+        return own.sum(2) / (self.shares.shape[2] - 1)
 
     def contrasts(self, z: Tensor) -> Tensor:
         by_class = z.unflatten(1, self.shares.shape[1:3])

@@ -38,9 +38,13 @@ class Working:
         return self.weights * self.residuals
 
     @property
+    def row_masses(self) -> Tensor:
+        """(B, n, K or 1) each row's curvature along one predictor, times the dispersion."""
+        return self.weights
+
+    @property
     def masses(self) -> Tensor:
-        """(B, K or 1) each batch's curvature along one predictor, times the dispersion."""
-        return self.weights.sum(1)
+        return self.row_masses.sum(1)
 
     def picked(self, batches: Tensor, components: Tensor) -> "Working":
         """For pairs of a batch and a component, as so many batches with a single component."""
@@ -66,6 +70,7 @@ class Family(ABC):
 
     outputs: int = 1  # m
     linear: bool = False  # whether the predictor is the target's mean, in the target's own units
+    precise: bool = False  # whether it needs float64, even without random effects
     listed_as: str | None = None  # a sturdier family, if the search for groups should use one
     reweightings: int  # steps that find a client's random effects; 1 if the weights are constant
     stride: float = math.inf  # the most by which one of Newton's steps may move a predictor
@@ -150,6 +155,10 @@ class Family(ABC):
         """
         return means, float(variances)
 
+    def label_shares(self, levels: Tensor) -> Tensor:
+        """(C,) at the (m,) predictors of a model without slopes, or (0,) if there are no labels."""
+        return levels[:0]
+
     def ceiling(self, means: Tensor, variances: Tensor) -> float | None:
         """From the same moments, a bound on new rows' predictors, if the link can explode."""
         return None
@@ -189,6 +198,10 @@ class Family(ABC):
     def head(self, coefficients: Tensor) -> Tensor:
         """(1 or C, p) one client's coefficients, with a row for each output of its own model."""
         return coefficients[None]
+
+    def from_head(self, outputs: Tensor) -> Tensor:
+        """(..., m) predictors, from the (..., 1 or C) outputs of a head."""
+        return outputs
 
     def noise(self, scales: Tensor) -> Tensor:
         """The standard deviation of a row's own noise, from the dispersions' square roots."""

@@ -12,6 +12,7 @@ from fedmix.core.families.linear import TAILS, Linear
 class Gaussian(Linear):
     listed_as: str = "student"
     reweightings = 1
+    precise = True
     wild = 16.0  # by Chebyshev's inequality at most 1 row in 256, whatever the noise's true shape
 
     def terms(

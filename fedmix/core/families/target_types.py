@@ -13,7 +13,7 @@ from fedmix.errors import require
 
 FamilyName = Literal["gaussian", "classes", "count"]
 
-MAX_CLASSES = 50
+MAX_CLASSES = 1000
 MAX_COUNT = 1e15  # float64 holds every whole number up to here
 # Whole numbers look like counts if they pile up at zero as a Poisson with a mean of 4 or less does.
 COUNT_ZEROS, COUNT_SKEWNESS = 0.018, 0.5

@@ -8,6 +8,7 @@ from torch import Tensor
 from fedmix.core.block import PIECE_CELLS, Block, gram
 from fedmix.core.families.family import Working
 from fedmix.core.mixture.effects import Effects
+from fedmix.core.mixture.kronecker import Kronecker
 from fedmix.core.mixture.low_rank import LowRank
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.stacked import Stacked
@@ -29,7 +30,7 @@ class Explanation:
     @staticmethod
     def of(block: Block, mixture: Mixture, *, selecting: bool = False) -> "Explanation":
         terms = mixture.family.selection_terms if selecting else mixture.family.terms
-        own = (LowRank if mixture.rank else Effects).of(block, mixture, terms)
+        own = effects_of(mixture).of(block, mixture, terms)
         joint = own.log_likelihood + mixture.log_priors(block) - own.divergence
         return Explanation(mixture, joint, own.working, own.predictors, own.variances, own.effects)
 
@@ -38,6 +39,10 @@ class Explanation:
         """(B, K) Mahalanobis, squared: about the number of rows."""
         squares = (self.working.pulls * self.working.residuals).sum(1)
         return (squares + self.effects.squares) / self.mixture.dispersions
+
+
+def effects_of(mixture: Mixture) -> type[Effects]:
+    return Kronecker if mixture.prior else LowRank if mixture.rank else Effects
 
 
 def responsibilities(joint: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,7 +85,7 @@ class Statistics(Stacked):
         curvature = _weighted_grams(spanned, working.weights, posterior)
         seen, expected = effects.moments(mixture, posterior)
         # Only where rows weigh about 1 each are the mass and the parameters in the same units.
-        fitted = expected.diagonal(dim1=1, dim2=2).sum(1) * mixture.family.linear
+        fitted = (posterior * effects.fitted).sum(0) if mixture.family.linear else 0
         family, at = (
             mixture.family,
             (explained.predictors, mixture.dispersions, explained.variances),

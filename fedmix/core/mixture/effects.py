@@ -39,6 +39,16 @@ class Effects:
         """(B, K) the effects' squared lengths under their prior, times the dispersion."""
         return 0.0
 
+    @property
+    def fitted(self) -> Tensor | float:
+        """(B, K or 1) how many parameters the effects amount to."""
+        return 0.0
+
+    @property
+    def cells(self) -> int:
+        """How many numbers a new row takes from its client, beyond those of `Mixture.cells`."""
+        return 1
+
     def shifts(self, mixture: Mixture, probabilities: Tensor) -> Tensor | float:
         """(B, m · p) what they add to the clients' mean weights."""
         return 0.0

@@ -12,6 +12,7 @@ from fedmix.core.features.curves import CHUNK_ROWS, Curves
 from fedmix.core.features.design import Design
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.client_posterior import ClientPosterior
+from fedmix.core.mixture.head_prior import SKEW
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.robust.components import catch_all
 from fedmix.core.rows import Rows
@@ -66,7 +67,12 @@ class Fitted:
             factors=scale * white.factors,
             directions=whitening.slopes(white.directions.T).T,
             gates=None if white.gates is None else white.gates @ whitening.columns.T,
+            prior=None,
         )
+        if white.prior is not None:
+            relative = white.prior.scales.new_ones(3)
+            relative[:SKEW] /= whitening.response.row_weight
+            raw = replace(raw, prior=replace(white.prior.scaled(relative), rotation=whitening.turn))
         gaps = (scale * torch.cdist(groups.weights, groups.weights)).square()
         newcomer = whitening.unwhitened(newcomer)
         centre = whitening.centre
@@ -88,7 +94,7 @@ class Fitted:
     @property
     def deviates(self) -> bool:
         """Whether the candidates have random effects."""
-        return bool(self.mixture.factors[: self.groups].any())
+        return bool(self.mixture.prior or self.mixture.factors[: self.groups].any())
 
     def curve_along(self, column: int, values: Tensor) -> Tensor:
         """(n, m) the mean client's predictors along one column, with the rest at their means."""
@@ -107,6 +113,15 @@ class Fitted:
     def posterior(self, block: Block) -> ClientPosterior:
         """The model's own, for what is uncertain: intervals, newcomers and standard errors."""
         return ClientPosterior.of(block, self.mixture, self.ceiling)
+
+    def stranger(self, block: Block) -> ClientPosterior:
+        """For the predictions of clients without history."""
+        mixture = self.mixture
+        if mixture.prior is not None:
+            mixture = replace(mixture, prior=None)
+            if self.groups == 1:
+                mixture = replace(mixture[:1], weights=self.newcomer[None])
+        return ClientPosterior.of(block, mixture, self.ceiling)
 
     def personal(self, block: Block) -> ClientPosterior:
         """For a client's weights and predictions."""

@@ -92,6 +92,10 @@ class LowRank(Effects):
     def squares(self) -> Tensor:
         return self.latent.square().sum(2).T
 
+    @property
+    def fitted(self) -> Tensor:
+        return self.loadings.square().sum((2, 3)).T
+
     def shifts(self, mixture: Mixture, probabilities: Tensor) -> Tensor:
         return (probabilities.T[..., None] * self.means).sum(0) @ mixture.directions.T
 

@@ -24,7 +24,7 @@ def newcomer_weights(mixture: Mixture, moments: Tensor, rows: float) -> Tensor:
     second moments, which are as precise as so many `rows`.
     """
     mean, freedom = mixture.mean, rows - mixture.width
-    if freedom <= 0 or not mixture.family.linear:
+    if freedom <= 0:
         return mean
     gram, products = moments[:-1, :-1], moments[:-1, -1]
     line = torch.linalg.pinv(gram, hermitian=True) @ products

@@ -8,6 +8,7 @@ from torch import Tensor
 from fedmix.core.block import Block, unweighted
 from fedmix.core.families.family import Family
 from fedmix.core.families.registry import FAMILIES
+from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.stacked import Stacked
 from fedmix.errors import require
 
@@ -30,7 +31,8 @@ class Mixture(Stacked):
     family_name: str
     gates: Tensor | None = None  # (K, columns) a client's log odds, on a row; else the shares hold
     extras: Tensor = NO_EXTRAS  # (K, E) the family's own further parameters
-    shared = ("directions", "family_name")
+    prior: HeadPrior | None = None  # over all of a client's weights, in place of the q directions
+    shared = ("directions", "family_name", "prior")
 
     def __post_init__(self) -> None:
         require(self.family_name in FAMILIES, "a mixture's family is unknown")
@@ -46,6 +48,10 @@ class Mixture(Stacked):
             and (self.gates is None or self.gates.shape == (len(self), self.columns)),
             "the arrays of a mixture disagree in shape",
         )
+        if self.prior is not None:
+            labels = len(self.family.label_shares(self.weights.new_zeros(self.family.outputs)))
+            sizes = self.rank, 1 + len(self.prior.rotation.factor), len(self.prior.usual)
+            require(sizes == (0, self.columns, labels), "a mixture's prior does not suit it")
         positive = (self.dispersions > 0).all() and (self.shares > 0).all()
         require(positive, "a mixture's dispersions and shares must be positive")
         require(self.width % self.family.outputs == 0, "a mixture's weights do not suit its family")
@@ -116,6 +122,12 @@ class Mixture(Stacked):
             return self.shares.log().to(block.x)
         return (unweighted(block.x[:, 0]) @ self.gates.to(block.x).T).log_softmax(1)
 
+    def effect_variances(self, x: Tensor) -> Tensor:
+        """(n, K) of the one predictor of (n, p) rows, between the clients of a component."""
+        if self.prior is not None:
+            return self.prior.rows(x).square().sum(1).outer(self.dispersions)
+        return (x.to(self.directions) @ self.directions @ self.factors).square().sum(2).T
+
     def span(self, exact: bool) -> Tensor:
         """(p, m) where curvatures are exact: everywhere, or where random effects change them."""
         return torch.eye(self.width).to(self.weights) if exact else self.directions
@@ -129,6 +141,14 @@ class Mixture(Stacked):
     def narrowed(self, part: float) -> "Mixture":
         """With so much of the random effects' spread."""
         return replace(self, factors=part * self.factors)
+
+    def dense(self) -> "Mixture":
+        """With the normal part of its `prior` as directions, which a narrow model can afford."""
+        if self.prior is None:
+            return self
+        directions = torch.block_diag(*[self.prior.loadings] * self.family.outputs)
+        factors = self.dispersions.sqrt()[:, None, None] * torch.eye(directions.shape[1])
+        return replace(self, factors=factors, directions=directions, prior=None)
 
     def normalised(self) -> "Mixture":
         return replace(self, shares=self.shares / self.shares.sum())

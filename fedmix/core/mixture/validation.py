@@ -51,14 +51,8 @@ class Scores:
 
         A client whose error under some model is above the `cap` weighs so much less under all.
         """
-        block, ceiling = sieve.scored_rows(block, models, total), CEILING * total
-        block = block.take(block.lengths >= 2).shuffled(0)
-        rows = block.lengths.clamp(max=CHOICE.scored).double()
-        errors = (
-            (rows[:, None] * unseen_errors(block, models)).nan_to_num(ceiling).clamp(max=ceiling)
-        )
-        largest = errors.amax(1).clamp(min=cap)
-        errors = errors / largest[:, None]
+        block = scored_batches(sieve.scored_rows(block, models, total))
+        errors, rows = weighed_errors(block, models, total, cap)
         joints = (Explanation.of(block, model).joint for model in models)
         likelihoods = torch.stack([joint.logsumexp(1).sum() for joint in joints])
         return Scores(
@@ -67,7 +61,7 @@ class Scores:
             likelihoods.nan_to_num(-torch.inf),
             errors.new_tensor(len(block)),
             block.lengths.sum().double(),
-            rows @ (cap / largest),
+            rows.sum(),
         )
 
     @property
@@ -86,6 +80,20 @@ class Scores:
             products=self.products[kept][:, kept],
             likelihoods=self.likelihoods[kept],
         )
+
+
+def scored_batches(block: Block) -> Block:
+    return block.take(block.lengths >= 2).shuffled(0)
+
+
+def weighed_errors(
+    block: Block, models: Sequence[Mixture], total: float, cap: float
+) -> tuple[Tensor, Tensor]:
+    """(B, M) each client's errors in units of the `cap`, and the (B,) rows that they count for."""
+    rows, ceiling = block.lengths.clamp(max=CHOICE.scored).double(), CEILING * total
+    errors = (rows[:, None] * unseen_errors(block, models)).nan_to_num(ceiling).clamp(max=ceiling)
+    largest = errors.amax(1).clamp(min=cap)
+    return errors / largest[:, None], rows * cap / largest
 
 
 def unseen_errors(block: Block, models: Sequence[Mixture]) -> Tensor:

@@ -15,8 +15,7 @@ def far_rows(block: Block, mixture: Mixture, limit: float) -> Tensor:
     """(B, n) the rows that lie over `limit` standard deviations from every component."""
     excess = (block.residuals(mixture.weights) / limit).square() - mixture.dispersions
     far = (excess > 0).all(2)
-    z = block.x[far] @ mixture.directions  # only these few need the random effects' variance
-    far[far.clone()] = (excess[far] > (z @ mixture.factors).square().sum(2).T).all(1)
+    far[far.clone()] = (excess[far] > mixture.effect_variances(block.x[far])).all(1)  # for few
     return far
 
 

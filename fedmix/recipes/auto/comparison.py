@@ -1,20 +1,20 @@
 """Cross-validation: models are fitted side by side, and scored on held-out clients."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from statistics import median
 
-from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores, Standing
 from fedmix.core.policy import CHOICE
 from fedmix.federation.context import FitContext
 from fedmix.recipes.common.compared import (
     GROUPS,
+    HEAD,
     MIXED_GROUPS,
     POOLED,
     SLOPES,
     ComparedModel,
-    typical_loss,
+    error_cap,
+    total_loss,
 )
 from fedmix.recipes.common.em_questions import AskScores, AskStep, StepAnswer
 
@@ -34,16 +34,19 @@ class Comparison:
         """With those that `deviation` allows. Random effects need some client with two rows."""
         deviation = context.settings.deviation if context.at_least(2) else False
         if deviation is not None:
-            allowed = (*SLOPES, MIXED_GROUPS) if deviation else (POOLED, GROUPS)
+            allowed = (*SLOPES, MIXED_GROUPS, HEAD) if deviation else (POOLED, GROUPS)
             models = [one for one in models if one.name in allowed]
         return replace(self, models=(*self.models, *models))
 
     def ask_steps(self, context: FitContext) -> tuple[AskStep, ...]:
-        return tuple(one.ask(context.compared) for one in self.models if not one.resting)
+        return tuple(one.ask(context.compared, context) for one in self.models if not one.resting)
 
     def ask_scores(self, context: FitContext) -> AskScores:
-        folds = range(context.folds)
-        return ask_scores([[one.fits[f].predictive for one in self.models] for f in folds], context)
+        folds = range(min(one.folds for one in self.models))
+        models = tuple(tuple(one.fits[f].predictive for one in self.models) for f in folds)
+        return AskScores(
+            models, context.compared, total_loss(context), error_cap(models[0], context)
+        )
 
     def advance(
         self, answers: Sequence[StepAnswer], scores: Scores | None, rate: float, context: FitContext
@@ -60,16 +63,17 @@ class Comparison:
             models.append(replace(one, resting=one.resting or lost))
         names = (self.models[position].name for position in failed)
         first_fold = (one.fits[0].predictive for one in self.models)
-        cap = _cap(first_fold, context) if scores else self.cap
+        cap = error_cap(first_fold, context) if scores else self.cap
         return Comparison(
             tuple(models), (*self.failed, *names), scores and scores.without(failed), cap
         )
 
-    def choice(self, list_leads: bool) -> int | None:
+    def choice(self, list_leads: bool, wide: bool = False) -> int | None:
         """The winner's position, if there are scores.
 
         Of the models that no other clearly beats, it has the fewest groups. Of several with one
-        group, it is the likeliest. A list that leads comes before all.
+        group, it is the likeliest. A list that leads comes before all. A head's likelihood is too
+        rough for that, so it comes after the others, and in a `wide` fit errors break the tie.
         """
         if self.scores is None or not self.models:
             return None
@@ -80,8 +84,11 @@ class Comparison:
 
         def rank(position: int) -> tuple[bool, int, int, float]:
             name, groups = self.models[position].name, len(self.models[position].mixture)
-            richness = {GROUPS: 2, MIXED_GROUPS: 3}.get(name, int(alike and name in SLOPES))
-            return not (list_leads and name == GROUPS), groups, richness, -likelihoods[position]
+            richness = {HEAD: 2, GROUPS: 3, MIXED_GROUPS: 4}.get(
+                name, int(alike and name in SLOPES)
+            )
+            tie = (0, float(leads.errors[position])) if wide else (richness, -likelihoods[position])
+            return not (list_leads and name == GROUPS), groups, *tie
 
         return leads.first_unbeaten(sorted(range(len(self.models)), key=rank))
 
@@ -109,15 +116,3 @@ class Comparison:
             Standing(model=n, groups=None, mse=None, se=None, chosen=False) for n in self.failed
         )
         return *scored, *failed
-
-
-def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
-    """Of models by fold."""
-    total = (context.rows + context.copies) * context.frame.response.loss
-    return AskScores(tuple(map(tuple, models)), context.compared, total, _cap(models[0], context))
-
-
-def _cap(models: Iterable[Mixture], context: FitContext) -> float:
-    """On one client's error."""
-    loss = median(typical_loss(one, context) for one in models)
-    return CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)

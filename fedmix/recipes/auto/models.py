@@ -8,10 +8,10 @@ from torch import Tensor
 
 from fedmix.core.mixture import merging
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.score_statistic import ScoreTest
 from fedmix.core.policy import PRIORS, ROBUST
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
+from fedmix.recipes.auto.heads import personal_head
 from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common import compared as kinds
 from fedmix.recipes.common.compared import ComparedModel
@@ -19,15 +19,16 @@ from fedmix.recipes.common.compared import ComparedModel
 
 def beside_search(context: FitContext) -> list[ComparedModel]:
     """Those that need no list."""
+    simple = _without_slopes(context)
+    if context.frame.response.family.outputs > 1:
+        simple.append(personal_head(context))
     if not _early(context):
-        return _without_slopes(context)
+        return simple
     one = _one_group(torch.eye(len(context.frame.start)).double(), context)
-    return _without_slopes(context) + _with_slopes(one, context)
+    return simple + _with_slopes(one, context)
 
 
-def after_search(
-    plain: Mixture, test: ScoreTest | None, leads: bool, context: FitContext
-) -> list[ComparedModel]:
+def after_search(plain: Mixture, leads: bool, context: FitContext) -> list[ComparedModel]:
     """The list, and what can be made of it. One that `leads` and is distinct is just scored."""
     listed = ComparedModel.enter(kinds.GROUPS, plain, "zero", context)
     # Groups that overlap may only tile a continuum, which random effects describe better.
@@ -40,10 +41,10 @@ def after_search(
         return [replace(listed, resting=True)]
     offsets = plain.offsets.unflatten(1, (-1, plain.columns))
     covariance = torch.einsum("k,kmi,kmj->ij", plain.shares, offsets, offsets)
-    if test and test.significant[1]:  # else its matrix is noise, which held-out clients share
-        covariance = covariance + test.matrix / test.rows
     mixed = _with_effects(plain, leading_directions(covariance, plain.family.outputs), context)
     slopes = [] if _early(context) else _with_slopes(mixed, context)
+    if plain.family.outputs == 1 and plain.width > PRIORS.widest_effects:  # only so can all vary
+        slopes.append(personal_head(context, plain.mean))
     if not plain.family.linear:  # a label or a count says too little to set slopes within a group
         mixed = _with_effects(plain, _intercepts(context), context)
     return [*slopes, *_mixed_groups(plain, mixed, context), listed]
@@ -101,9 +102,7 @@ def _without_slopes(context: FitContext) -> list[ComparedModel]:
 
 
 def _with_slopes(mixed: Mixture, context: FitContext) -> list[ComparedModel]:
-    """From the components merged into one. With many classes, there may be no room for slopes."""
-    if mixed.rank == mixed.family.outputs > 1:
-        return []
+    """From the components merged into one."""
     one = reduce(merging.merge, (mixed[[index]] for index in range(len(mixed))))
     apart = replace(one, factors=one.covariances.diagonal(dim1=1, dim2=2).sqrt().diag_embed())
     return [

@@ -2,6 +2,7 @@
 
 survey     the nodes agree on the columns and the target
 describe   their moments whiten the columns
+(head)     a trained head is recalibrated
 (curves)   a shared non-linear term is fitted, and the columns are described again
 (discover) the paper's scout gives candidates to start from
 refine     EM searches for a list of groups, beside the simple models
@@ -10,6 +11,7 @@ polish     the winner takes its last steps. If it is the list, `refine` goes on 
 (gates)    attributes learn to predict a client's group
 select     the model goes to the nodes
 
+A wide fit has no `discover`. Its models of one group settle first, and the search starts from them.
 With `start`, an earlier list stands in for `discover`. An earlier mixed model goes straight to
 `compare`, and back to `refine` only if the data have changed much.
 """
@@ -19,12 +21,12 @@ from dataclasses import dataclass
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
 from fedmix.federation.state import State
-from fedmix.recipes.auto import models, starts
+from fedmix.recipes.auto import heads, models, starts
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.auto.policy import MODELS, SEARCH
-from fedmix.recipes.auto.refinement import Comparing, Refining
+from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
-from fedmix.recipes.common.compared import GROUPS, POOLED
+from fedmix.recipes.common.compared import GROUPS, HEAD, POOLED, ComparedModel
 from fedmix.recipes.common.course import OpenRecipe
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.paper.discovery import Discovering
@@ -37,6 +39,8 @@ class Auto(OpenRecipe):
         match stage:
             case Discovering():
                 return _refine(state, starts.fresh(context, stage.descent))
+            case Settling():
+                return _search_wide(state, stage.comparison)
             case starts.Restarting():
                 return _refine(state, starts.padded(stage.plain, context))
             case Refining() if self.standings is None:  # no model is chosen yet
@@ -58,6 +62,9 @@ class Auto(OpenRecipe):
 
 def _begin(state: State) -> State:
     context, settings = state.context, state.context.settings
+    if context.wide:
+        left = max(1, int(MODELS.settling * state.left))
+        return state.at(Settling(heads.first_models(context), left))
     if settings.start is None:
         if not (settings.discovery and context.at_least(2)):
             return _refine(state, starts.fresh(context, None))
@@ -75,9 +82,25 @@ def _refine(state: State, plain: Mixture) -> State:
     return state.at(Refining(Search.start(plain, context, state.left), comparison, limit))
 
 
+def _search_wide(state: State, settled: Comparison) -> State:
+    context, rivals = state.context, heads.rivals(settled, state.context)
+    state = state.noting(newcomer=heads.newcomer(settled))
+    if context.settings.groups == 1:
+        return _compare(state, Refining(None, rivals, 0))
+    plain = (
+        starts.fresh(context, None) if context.settings.start is None else starts.earlier(context)
+    )
+    search = Search.start(heads.around(plain, settled, context), context, state.left)
+    return state.at(Refining(search, rivals, int(SEARCH.part * state.left)))
+
+
 def _compare(state: State, stage: Refining) -> State:
     context, search, leads = state.context, stage.search, stage.list_leads(state.context)
-    later = models.after_search(search.mixture, stage.test, leads, context) if search else []
+    later: list[ComparedModel] = []
+    if search and context.wide:
+        later = heads.after_search(search.mixture, context)
+    elif search:
+        later = models.after_search(search.mixture, leads, context)
     limit = max(1, min(MODELS.steps, state.left))
     return state.at(Comparing(stage.comparison.joined(later, context), search, leads, limit))
 
@@ -88,7 +111,12 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.comparison.standings(chosen, context))
-    if winner.name == GROUPS and stage.search is not None:
-        search = stage.search.reopened() if context.blind else stage.search
+    if winner.name != HEAD:
+        state = state.noting(newcomer=None)
+    elif not context.wide:
+        state = state.noting(newcomer=heads.newcomer(stage.comparison))
+    is_list = winner.name == GROUPS or (context.wide and len(winner.mixture) > 1)
+    if is_list and stage.search is not None:
+        search = stage.search.reopened(winner.mixture.prior) if context.blind else stage.search
         return state.at(Refining(search, Comparison(), search.limit))
     return state.at(Polishing(winner.alone(context), state.left))

@@ -9,6 +9,7 @@ class SearchPolicy:
 
     starting_rows: int = 4  # per weight, that a candidate needs to be worth starting
     clients_per_candidate: int = 4  # likewise
+    wide_groups: int = 4  # that the list of a wide fit expects, as each candidate is dear
     alike: float = 4.0  # the most by which an earlier model may misjudge its own error
     # Of the dispersion: a variance that starts from less is slow to grow.
     least_effects: float = 0.01
@@ -42,6 +43,7 @@ class ModelPolicy:
     apart: float = 9.0  # squared distance between groups, over the dispersion: they do not overlap
     usual_sizes: tuple[int, ...] = (2, 3, 4, 8, 16)  # to which the list is merged down
     flat_cost: float = 0.1  # nats per row: mergers cheaper than this are alike
+    settling: float = 0.25  # of the exchanges left, for a wide fit's models of one group
     steps: int = 6  # in which groups with effects come near enough to be judged
     scoring_period: int = 3  # exchanges: the last of each carries scores, after which losers rest
 

@@ -2,15 +2,38 @@
 
 from dataclasses import dataclass, replace
 
-from fedmix.core.mixture.score_statistic import ScoreTest
-from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.common.compared import GROUPS
-from fedmix.recipes.common.em_questions import AskFits, AskScoreTest, FitAnswer
+from fedmix.recipes.common.em_questions import AskFits, FitAnswer
+
+
+@dataclass(frozen=True)
+class Settling(Stage[FitAnswer]):
+    """In a wide fit, the models of one group come first: the search starts from them."""
+
+    comparison: Comparison
+    left: int  # exchanges
+
+    name = "refine"
+
+    @property
+    def done(self) -> bool:
+        return self.comparison.resting or self.left <= 0
+
+    @property
+    def objective(self) -> float | None:
+        return self.comparison.models[0].objective if self.comparison.models else None
+
+    def ask(self, context: FitContext) -> AskFits:
+        return AskFits(self.comparison.ask_steps(context), context.largest_sum)
+
+    def advance(self, answer: FitAnswer, context: FitContext) -> "Settling":
+        rate = context.response_rate(answer.clients)
+        return Settling(self.comparison.advance(answer.steps, None, rate, context), self.left - 1)
 
 
 @dataclass(frozen=True)
@@ -20,7 +43,6 @@ class Refining(Stage[FitAnswer]):
     search: Search | None  # None once it has failed numerically
     comparison: Comparison
     limit: int  # of the search's steps
-    test: ScoreTest | None = None
     name = "refine"
     interruptible = True
 
@@ -36,11 +58,8 @@ class Refining(Stage[FitAnswer]):
     def ask(self, context: FitContext) -> AskFits:
         assert self.search is not None
         compared = self.comparison.models or context.settings.deviation  # not if it has won
-        step, test = self.search.ask(context, int(bool(compared) and context.blind)), None
-        if self.search.calm_steps and compared and context.settings.deviation is not False:
-            groups = ~outlier_components(step.fits[0], context.frame, context.rows)
-            test = AskScoreTest(step.fits[0], groups.double(), context.compared)
-        return AskFits((step, *self.comparison.ask_steps(context)), context.largest_sum, test)
+        step = self.search.ask(context, int(bool(compared) and context.blind))
+        return AskFits((step, *self.comparison.ask_steps(context)), context.largest_sum)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Refining":
         assert self.search is not None
@@ -52,7 +71,7 @@ class Refining(Stage[FitAnswer]):
             if not self.comparison.models:  # nothing else is fitted, so its last sound step stands
                 return replace(self, limit=0)
             return Refining(None, replace(comparison, failed=(*comparison.failed, GROUPS)), 0)
-        stage = Refining(search, comparison, self.limit, answer.test)
+        stage = Refining(search, comparison, self.limit)
         # An earlier model's list is short, and needs its time to grow.
         rough = not stage.attested(context) and context.settings.start is None
         ripe = search.calm_steps > SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
@@ -65,13 +84,13 @@ class Refining(Stage[FitAnswer]):
         )
 
     def list_leads(self, context: FitContext) -> bool:
-        """Whether the list's groups matter, have many clients each, and explain all."""
-        if self.search is None or (self.test and self.test.significant.any()):
+        """Whether the list's groups matter, and have many clients each."""
+        if self.search is None:
             return False
         plain = self.search.mixture
         between = plain.shares @ plain.offsets.square().sum(1)
         matter = bool(between > SEARCH.matters * plain.shares @ plain.dispersions)
-        return matter and (self.attested(context) or not context.at_least(2))
+        return matter and ((self.attested(context) and not context.wide) or not context.at_least(2))
 
 
 @dataclass(frozen=True)
@@ -99,10 +118,10 @@ class Comparing(Stage[FitAnswer]):
     def ask(self, context: FitContext) -> AskFits:
         due = self.left % MODELS.scoring_period == 1 or self.comparison.resting
         scores = self.comparison.ask_scores(context) if due else None
-        return AskFits(self.comparison.ask_steps(context), context.largest_sum, None, scores)
+        return AskFits(self.comparison.ask_steps(context), context.largest_sum, scores)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Comparing":
         rate = context.response_rate(answer.clients)
         comparison = self.comparison.advance(answer.steps, answer.scores, rate, context)
-        chosen = comparison.choice(self.list_leads)
+        chosen = comparison.choice(self.list_leads, context.wide)
         return replace(self, comparison=comparison, left=self.left - 1, chosen=chosen)

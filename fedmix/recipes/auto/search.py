@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from fedmix.core.mixture.e_step import Statistics
-from fedmix.core.mixture.em import Constraints, EMState, affords_curvature
+from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.entries import Entries
+from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.m_step import absent
 from fedmix.core.mixture.moves import MoveScores, MoveStatistics
 from fedmix.core.mixture.parameters import Mixture
@@ -51,9 +52,7 @@ class Search:
         """With one fold held out, or none."""
         mixture = self.entries.em.mixture.normalised()
         probes = self.entries.probes if self.calm_steps else None
-        return AskStep(
-            (mixture,), folds, affords_curvature(mixture, context.rows), self.window, probes
-        )
+        return AskStep((mixture,), folds, context.affords_curvature(mixture), self.window, probes)
 
     def advance(self, answer: StepAnswer, rate: float, context: FitContext) -> "Search":
         """At this response rate. Raises an ArithmeticError if the step fails numerically."""
@@ -81,7 +80,7 @@ class Search:
         slow = gain <= SEARCH.slow_gain * self.best_gain
         apart = self.steps >= SEARCH.least_rush or (self.steps > 0 and self.pace < SEARCH.settled)
         calm = self.calm_steps > 0 or (slow and apart) or not self.growing
-        constraints = Constraints(exact=affords_curvature(em.mixture, context.rows))
+        constraints = Constraints(exact=context.affords_curvature(em.mixture))
         em = em.step(sums, constraints, context.frame, rate)
         return replace(
             self,
@@ -141,7 +140,10 @@ class Search:
         formed = self.steady or self.calm_steps > SEARCH.reviews
         return self.reopened() if self.window.length < 1 and formed else self
 
-    def reopened(self) -> "Search":
+    def reopened(self, prior: HeadPrior | None = None) -> "Search":
         """From some clients to all. The momentum would take the change for a trend."""
-        entries = replace(self.entries, em=EMState.start(self.entries.em.reached))
+        mixture = self.entries.em.reached
+        entries = replace(
+            self.entries, em=EMState.start(replace(mixture, prior=prior or mixture.prior))
+        )
         return replace(self, entries=entries, window=Window(), converged=False)

@@ -39,11 +39,12 @@ def fresh(context: FitContext, descent: Descent | None) -> Mixture:
         context.rows // (SEARCH.starting_rows * width),
         context.clients // SEARCH.clients_per_candidate,
     )
-    count = max(1, min(2 * (context.settings.groups or USUAL_GROUPS), affordable))
-    basis = torch.eye(len(start)).double() if descent is None else descent.bases[0]
-    rank = basis.shape[1]
-    weights = MOVES.nudge * noise((count, rank), context.generator("start")) @ basis.T / rank**0.5
+    usual = SEARCH.wide_groups if context.wide else USUAL_GROUPS
+    count = max(1, min(2 * (context.settings.groups or usual), affordable))
+    rank = len(start) if descent is None else descent.bases[0].shape[1]
+    weights = MOVES.nudge * noise((count, rank), context.generator("start")) / rank**0.5
     if descent is not None:
+        weights = weights @ descent.bases[0].T
         found = descent.weights[descent.weights.any(1)][:count]
         weights[: len(found)] = found
     return equal_groups(start + weights, context)
@@ -80,7 +81,7 @@ def earlier(context: FitContext) -> Mixture:
         min=MIN_DISPERSION
     )
     plain = Mixture.plain(weights, dispersions, old.family_name, old.shares)
-    if not fitted.deviates:
+    if not old.factors[: fitted.groups].any() or context.wide:
         return plain
     loadings = whiten @ moved @ (old.directions @ old.factors).unflatten(1, (outputs, -1))
     covariance = torch.einsum("k,kmiq,kmjq->ij", plain.shares, loadings, loadings)

@@ -1,21 +1,25 @@
 """One of the models that are compared, with the state of its EM in each fold."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from statistics import median
 
 import torch
 from torch import Tensor
 
 from fedmix.core.mixture.covariance import Structure
-from fedmix.core.mixture.em import Constraints, EMState, affords_curvature
+from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import CHOICE, EM
-from fedmix.federation.context import FitContext
+from fedmix.core.mixture.tuning import tuned
+from fedmix.core.policy import CHOICE, EM, TUNING
+from fedmix.federation.context import FOLDS, FitContext
 from fedmix.federation.sampling import Window
-from fedmix.recipes.common.em_questions import AskStep, StepAnswer
+from fedmix.recipes.common.em_questions import AskStep, AskTuning, StepAnswer
 
 POOLED, INTERCEPT = "pooled", "random intercept"
 UNCORRELATED, CORRELATED = "uncorrelated random slopes", "correlated random slopes"
 SLOPES = UNCORRELATED, CORRELATED
+HEAD, GIVEN = "personal head", "recalibrated head"
 GROUPS, MIXED_GROUPS = "groups", "groups with random effects"
 
 
@@ -29,6 +33,7 @@ class ComparedModel:
     climb: float = 0.0  # the log-likelihood gained since its first step
     converged: bool = False  # on all clients
     resting: bool = False  # it takes no more steps
+    tuning: bool = False  # whether the scales of its prior still move
 
     @staticmethod
     def enter(
@@ -38,16 +43,16 @@ class ComparedModel:
         held = part < 1 and part * context.rows < CHOICE.ample_rows * mixture.weights.numel()
         # Only exact steps are quick to forget the clients on whom a list of labels was found.
         forgets = not (mixture.family.linear or context.blind)
-        exact = (affords_curvature(mixture, context.rows) or forgets) and not held
+        exact = (context.affords_curvature(mixture) or forgets) and not held
         # A single group is cheap, so it is fitted on all clients at once, ready for if it wins.
-        fits = (EMState.start(mixture),) * (context.folds + (len(mixture) == 1))
-        return ComparedModel(
-            name, fits, Constraints(structure, exact, 0 if held else None), context.folds
-        )
+        folds = FOLDS if context.wide and len(mixture) == 1 else context.folds
+        fits = (EMState.start(mixture),) * (folds + (len(mixture) == 1))
+        constraints = Constraints(structure, exact and not mixture.prior, 0 if held else None)
+        return ComparedModel(name, fits, constraints, folds, tuning=mixture.prior is not None)
 
     def alone(self, context: FitContext) -> "ComparedModel":
         """The winner, without folds, and free to move on all clients."""
-        exact = affords_curvature(self.mixture, context.rows)
+        exact = context.affords_curvature(self.mixture)
         constraints = Constraints(self.constraints.structure, exact)
         converged = self.converged and context.compared.length >= 1
         return ComparedModel(self.name, self.fits[-1:], constraints, converged=converged)
@@ -62,9 +67,12 @@ class ComparedModel:
         mixture = self.mixture
         return self.climb > CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
 
-    def ask(self, window: Window) -> AskStep:
-        mixtures = tuple(fit.mixture for fit in self.fits)
-        return AskStep(mixtures, self.folds, self.constraints.exact, window)
+    def ask(self, window: Window, context: FitContext) -> AskStep:
+        mixtures, tuning = tuple(fit.mixture for fit in self.fits), None
+        if self.tuning and self.objective is not None and self.fits[0].pace(1) < TUNING.steady:
+            sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
+            tuning = AskTuning(sample, total_loss(context), error_cap(mixtures[:1], context))
+        return AskStep(mixtures, self.folds, self.constraints.exact, window, tuning=tuning)
 
     def advance(
         self, answer: StepAnswer, response_rate: float, context: FitContext
@@ -79,7 +87,17 @@ class ComparedModel:
         objective, rows = sums[-1].objective, float(sums[-1].rows.sum())
         gain = 0 if self.objective is None else (objective - self.objective) * rows
         stepped = replace(self, fits=fits, objective=objective, climb=self.climb + gain)
-        return replace(stepped, converged=any(settled[self.folds :]), resting=all(settled))
+        stepped = stepped if answer.losses is None else stepped._tuned(answer.losses)
+        resting = all(settled) and not stepped.tuning
+        return replace(stepped, converged=any(settled[self.folds :]), resting=resting)
+
+    def _tuned(self, losses: Tensor) -> "ComparedModel":
+        prior = self.fits[0].mixture.prior
+        if prior is None or not losses[0] > 0:  # no held-out client has two rows
+            return replace(self, tuning=False)
+        prior, saving = tuned(prior, losses / losses[0])
+        fits = tuple(replace(fit, mixture=replace(fit.mixture, prior=prior)) for fit in self.fits)
+        return replace(self, fits=fits, tuning=saving > TUNING.settled)
 
 
 def equal_groups(weights: Tensor, context: FitContext) -> Mixture:
@@ -93,3 +111,14 @@ def typical_loss(mixture: Mixture, context: FitContext) -> float:
     """In the fit's coordinates, for a client whose own regression is known."""
     own = mixture.shares @ mixture.dispersions
     return float(own) if mixture.family.linear else context.frame.response.loss
+
+
+def total_loss(context: FitContext) -> float:
+    """About that of the model from which the fit started."""
+    return (context.rows + context.copies) * context.frame.response.loss
+
+
+def error_cap(models: Iterable[Mixture], context: FitContext) -> float:
+    """On one client's error."""
+    loss = median(typical_loss(one, context) for one in models)
+    return CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)

@@ -1,6 +1,6 @@
 """How both open recipes begin and end.
 
-survey → describe → (curves → describe) → the recipe's own stages → (gates) → select
+survey → describe → (head, or curves → describe) → the recipe's own stages → (gates) → select
 """
 
 from abc import abstractmethod
@@ -25,6 +25,7 @@ from fedmix.recipes.common.deliver import Delivering
 from fedmix.recipes.common.describe import Describing, Moments, described
 from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
+from fedmix.recipes.common.recalibration import Recalibrating
 from fedmix.recipes.common.survey import Surveying, agree
 
 HALF_A_CLIENT = 0.5  # a component with less is no group
@@ -32,6 +33,8 @@ HALF_A_CLIENT = 0.5  # a component with less is no group
 
 @dataclass(frozen=True)
 class OpenRecipe(Recipe):
+    newcomer: Tensor | None = None  # whitened weights, if the mixture's mean would not serve
+
     # Whether its candidates maximise the likelihood. Others stay as found, with no standard errors.
     maximises: ClassVar[bool] = True
 
@@ -59,12 +62,16 @@ class OpenRecipe(Recipe):
             case Describing(moments=Moments() as moments):
                 first = context.whitening is None
                 context = described(context, stage.origin, moments)
+                if context.settings.head is not None:
+                    return state.at(Recalibrating.start(stage.origin[:-1], context), context)
                 if context.settings.curves and first and context.frame.width > 1:
                     return state.at(Curving.start(stage.origin, context), context)
             case Curving(curves=Curves() as curves, worthwhile=True):
                 x, y = stage.origin.split([len(curves.centre), 1])
                 origin = torch.cat([x, x.new_zeros(curves.outputs), y])
                 return state.at(Describing(origin), replace(context, curves=curves))
+            case Recalibrating():
+                context = replace(context, whitening=stage.whitening(context), moments=None)
             case Polishing():
                 return self.finish(state, stage.mixture, stage.converged)
             case Gating():
@@ -86,10 +93,11 @@ class OpenRecipe(Recipe):
         outliers = outlier_components(mixture, context.frame, context.rows)
         emptied = mixture.shares * context.clients < HALF_A_CLIENT
         outliers = (outliers | emptied) & self.maximises
-        assert moments is not None
-        moments = moments if shift is None or mixture.gates is None else moments + shift
-        newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
+        newcomer = mixture.mean if self.newcomer is None else self.newcomer
+        if moments is not None and mixture.family.linear:
+            moments = moments if shift is None or mixture.gates is None else moments + shift
+            newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
         most = context.settings.groups
         fitted = Fitted.of(mixture, newcomer, outliers, context.frame, most, context.curves)
-        informs = self.maximises and mixture.width <= WIDEST
+        informs = self.maximises and mixture.width <= WIDEST and context.settings.head is None
         return state.at(Delivering(fitted, self.standings or (), converged, informs=informs))

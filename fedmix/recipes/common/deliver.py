@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.block import KEY_RANGE, Block
-from fedmix.core.mixture.client_posterior import some_group_fits
+from fedmix.core.mixture.client_posterior import ClientPosterior, some_group_fits
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.standard_errors import Information
 from fedmix.core.mixture.validation import Standing
@@ -52,6 +52,8 @@ class AskSelection(Question[Selection]):
         informing = rows.clients if self.total_rows else rows.clients[:0]
         draws = client_keys(informing, DRAWS_SEED).to(fitted.centre) / KEY_RANGE
 
+        dense = fitted.mixture.dense() if self.total_rows else fitted.mixture
+
         def answer_block(block: Block) -> Selection:
             posterior = fitted.personal(block)
             losses = fitted.mixture.family.loss(block.y, posterior.predict(block).means)
@@ -64,7 +66,11 @@ class AskSelection(Question[Selection]):
             )
             information = None
             if self.total_rows:
-                own = posterior if fitted.trust == 1 else fitted.posterior(block)
+                own = (
+                    posterior
+                    if fitted.trust == 1 and dense is fitted.mixture
+                    else ClientPosterior.of(block, dense)
+                )
                 own = view.sieve.informing(own, block)
                 information = Information.of(
                     own, fitted.groups, draws[block.keys], self.total_rows, view.sieve
@@ -72,7 +78,9 @@ class AskSelection(Question[Selection]):
             return Selection(torch.stack(totals), information)
 
         blocks = fitted.blocks(rows) if len(rows.y) else [Block.empty(fitted.mixture.columns)]
-        answer = total(map(answer_block, blocks))
+        answer = total(
+            answer_block(one) for block in blocks for one in block.pieces(dense.cells(block))
+        )
         return replace(
             answer, information=answer.information and bounded(answer.information, LARGEST)
         )

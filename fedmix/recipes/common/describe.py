@@ -9,15 +9,17 @@ from torch import Tensor
 from fedmix.core.block import trials_in
 from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.response import Response, ResponseSums
-from fedmix.core.features.whitening import Whitening
+from fedmix.core.features.whitening import Whitening, dead_features
 from fedmix.core.robust.copies import Repeats
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Question, Stage, expect_shapes
 from fedmix.federation.view import NodeView
+from fedmix.schema import text
 
 NOTABLY_MORE = 0.5  # rows that weights add, for each of the table's
+DEAD = "features given no weight, as they hardly vary beside the others"
 NO_TRIALS = (
     "a weight of w counts as w rows with the same outcome, but no client has two outcomes at the "
     "same features. If the weights do not count rows, the model is overconfident: leave them out"
@@ -39,6 +41,7 @@ class Moments:
 class AskMoments(Question[Moments]):
     origin: Tensor
     family_name: str
+    featureless: bool = False  # whether to leave x out, as its square would dwarf a head
     kind: Literal["moments"] = "moments"
     answer_type = Moments
     for_all = True
@@ -50,6 +53,7 @@ class AskMoments(Question[Moments]):
     def answer(self, view: NodeView) -> Moments:
         rows = view.rows()
         require(self.family_name in FAMILIES, "the family is unknown")
+        rows = replace(rows, x=rows.x[:, :0]) if self.featureless else rows
         expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
         origin = torch.nn.functional.pad(self.origin, (1, 0))
         weights = 1 / view.blurred(rows.owners.bincount())[rows.owners]
@@ -88,7 +92,9 @@ class Describing(Stage[Moments]):
     name = "describe"
 
     def ask(self, context: FitContext) -> AskMoments:
-        return AskMoments(self.origin, context.target.likelihood)
+        if context.settings.head is None:
+            return AskMoments(self.origin, context.target.likelihood)
+        return AskMoments(self.origin[-1:], context.target.likelihood, featureless=True)
 
     def advance(self, answer: Moments, context: FitContext) -> "Describing":
         return replace(self, moments=answer)
@@ -113,7 +119,11 @@ def described(context: FitContext, origin: Tensor, moments: Moments) -> FitConte
         update = {"notes": tuple(dict.fromkeys([*notes, NO_TRIALS]))}
         context = replace(context, target=context.target.model_copy(update=update))
     target = Response.of(context.target.likelihood, moments.target, context.rows)
-    whitening, copies = Whitening.of(origin, moments.by_row, target), int(moments.copies)
+    origin, arrays = origin[1 - len(moments.by_row) :], context.encoding is None
+    whitening, copies = Whitening.of(origin, moments.by_row, target, arrays), int(moments.copies)
+    if arrays and (dead := dead_features(whitening.spread).nonzero()[:, 0].tolist()):
+        names = text.listed(f"x[:, {column}]" for column in dead)
+        context = context.remarked(*{f"{DEAD}: {names}"} - {*context.remarks})
     if target.family.linear and moments.repeats.are_copies:  # labels and counts tie by nature
         context = replace(context, sizes=moments.sizes, rows=context.rows - copies, copies=copies)
     rows = f"{context.rows} {'distinct rows' if context.copies else 'rows'}"

@@ -1,5 +1,6 @@
-"""The question of every exchange of EM: steps for several models, a score test, and scores."""
+"""The question of every exchange of EM: steps for several models, and their scores."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -11,8 +12,9 @@ from fedmix.core.block import Block
 from fedmix.core.mixture.e_step import Explanation, Statistics, responsibilities
 from fedmix.core.mixture.moves import MoveStatistics, Trials
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.score_statistic import ScoreTest
-from fedmix.core.mixture.validation import Scores
+from fedmix.core.mixture.tuning import neighbours
+from fedmix.core.mixture.validation import Scores, scored_batches, weighed_errors
+from fedmix.core.policy import CHOICE
 from fedmix.errors import require
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.question import Question, expect_modest
@@ -25,6 +27,7 @@ class StepAnswer:
     sums: Statistics
     moves: MoveStatistics | None
     failures: Tensor  # () nodes on which the step failed numerically
+    losses: Tensor | None = None  # on held-out clients, of the priors around the model's own
 
     def __post_init__(self) -> None:
         counts = torch.stack([self.sums.clients, self.sums.rows, self.sums.squares])
@@ -38,6 +41,29 @@ class StepAnswer:
 
 
 @dataclass(frozen=True)
+class AskTuning:
+    """Each fold's held-out clients try the `neighbours` of its fit."""
+
+    window: Window
+    total: float  # as in `AskScores`
+    cap: float
+
+    def answer(self, view: NodeView, folds: Sequence[Mixture]) -> Tensor:
+        require(
+            folds and all(one.prior for one in folds), "it asks to tune a model without a prior"
+        )
+        losses = []
+        for fold, mixture in enumerate(folds):
+            models = neighbours(mixture)
+            for block in view.where(self.window.holds, min_rows=2):
+                held = block.take(view.held_out(block, len(folds))[:, fold]).double()
+                held = scored_batches(view.sieve.scored_rows(held, [mixture], self.total))
+                for piece in held.pieces(CHOICE.turns * mixture.cells(held)):
+                    losses.append(weighed_errors(piece, models, self.total, self.cap)[0].sum(0))
+        return total(losses)
+
+
+@dataclass(frozen=True)
 class AskStep:
     """The E-step for one model: once for each of its fits."""
 
@@ -46,15 +72,21 @@ class AskStep:
     exact: bool  # whether to return the whole curvature
     window: Window = field(default_factory=Window)
     probes: Tensor | None = None  # (K, p); with them, the moves on the list are measured too
+    tuning: AskTuning | None = None
 
     def answer(self, view: NodeView, largest: float) -> StepAnswer:
         blocks = view.where(self.window.holds)
         with suppress(torch.linalg.LinAlgError):
             answer = self._summed(blocks, view)
+            answer = replace(answer, losses=self._losses(view))
             if all((value.abs() <= largest).all() for value in vars(answer.sums).values()):
                 return replace(answer, moves=answer.moves and bounded(answer.moves, largest))
         blank = self._summed([Block.empty(self.fits[0].columns)], view)
-        return replace(blank, failures=torch.ones(()).double())
+        nobody = NodeView.empty(0, self.fits[0].columns)
+        return replace(blank, failures=torch.ones(()).double(), losses=self._losses(nobody))
+
+    def _losses(self, view: NodeView) -> Tensor | None:
+        return self.tuning and self.tuning.answer(view, self.fits[: self.folds])
 
     def _summed(self, blocks: list[Block], view: NodeView) -> StepAnswer:
         hold_out = view.can_hold_out(blocks, self.folds)
@@ -62,10 +94,11 @@ class AskStep:
             blocks = [block.take(~view.held_out(block, 1)[:, 0]) for block in blocks]
         mixture = Mixture.join(self.fits)
         span = mixture.span(self.exact)
+        precise = mixture.rank or mixture.family.precise
         trials = None if self.probes is None else Trials.of(mixture, self.probes.to(span))
 
         def answer_block(block: Block) -> StepAnswer:
-            block = view.sieve.fitted_rows(block.double() if mixture.rank else block, mixture)
+            block = view.sieve.fitted_rows(block.double() if precise else block, mixture)
             explained = Explanation.of(block, mixture)
             by_fit = len(self.fits), len(self.fits[0])
             posterior, evidence = responsibilities(explained.joint.unflatten(1, by_fit))
@@ -87,18 +120,6 @@ class AskStep:
 
 
 @dataclass(frozen=True)
-class AskScoreTest:
-    plain: Mixture
-    groups: Tensor  # (K,) 1 for a group, 0 for an outlier component, whose clients differ anyway
-    window: Window
-
-    def answer(self, view: NodeView, largest: float) -> ScoreTest:
-        blocks = view.where(self.window.holds, min_rows=2)
-        tests = (ScoreTest.of(block, self.plain, self.groups) for block in blocks)
-        return bounded(total(tests), largest)
-
-
-@dataclass(frozen=True)
 class AskScores:
     models: tuple[tuple[Mixture, ...], ...]  # by fold, then by model
     window: Window
@@ -108,15 +129,12 @@ class AskScores:
     def answer(self, view: NodeView, largest: float) -> Scores:
         blocks = view.where(self.window.holds, min_rows=2)
         scores = total(
-            Scores.of(
-                block.take(view.held_out(block, len(self.models))[:, fold]).double(),
-                models,
-                self.total,
-                self.cap,
-                view.sieve,
-            )
+            Scores.of(piece.double(), models, self.total, self.cap, view.sieve)
             for block in blocks
             for fold, models in enumerate(self.models)
+            for piece in block.take(view.held_out(block, len(self.models))[:, fold]).pieces(
+                max(one.cells(block) for one in models)
+            )
         )
         return bounded(scores, largest)
 
@@ -125,7 +143,6 @@ class AskScores:
 class FitAnswer:
     clients: Tensor  # () on the nodes that answered
     steps: tuple[StepAnswer, ...]
-    test: ScoreTest | None
     scores: Scores | None
 
 
@@ -133,14 +150,12 @@ class FitAnswer:
 class AskFits(Question[FitAnswer]):
     steps: tuple[AskStep, ...]
     largest: float  # a step whose sums exceed this has failed
-    test: AskScoreTest | None = None
     scores: AskScores | None = None
     kind: Literal["fits"] = "fits"
     answer_type = FitAnswer
 
     def check(self, width: int) -> None:
         mixtures = [fit for step in self.steps for fit in step.fits]
-        mixtures += [self.test.plain] if self.test else []
         mixtures += [model for fold in self.scores.models for model in fold] if self.scores else []
         expect_modest(sum(map(len, mixtures)))
         require(
@@ -151,6 +166,5 @@ class AskFits(Question[FitAnswer]):
         return FitAnswer(
             torch.tensor(sum(map(len, view.blocks()))).double(),
             tuple(step.answer(view, self.largest) for step in self.steps),
-            self.test.answer(view, self.largest) if self.test else None,
             self.scores.answer(view, self.largest) if self.scores else None,
         )

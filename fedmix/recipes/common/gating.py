@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fedmix.core.block import Block, unweighted
 from fedmix.core.mixture.e_step import Explanation
-from fedmix.core.mixture.em import Constraints, EMState, affords_curvature
+from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.gates import GateSums
 from fedmix.core.mixture.newcomer import gated_shift
 from fedmix.core.mixture.parameters import Mixture
@@ -113,7 +113,7 @@ class Gating(Stage[GateAnswer]):
     def _constraints(self, context: FitContext) -> Constraints:
         if not self.refits:
             return Constraints(movable=0)
-        exact = affords_curvature(self.plain, context.rows)
+        exact = context.affords_curvature(self.plain)
         return Constraints("full" if self.plain.rank else "zero", exact)
 
 

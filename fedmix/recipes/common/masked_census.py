@@ -41,7 +41,7 @@ class Names(TextForm):
         holders = tally.Named({name: [nodes] for name, nodes in names.items()})
         targets = tally.targets_of(holders)
         withheld = not question.recount and any(target.withholds for target in targets)
-        if Target.agree(targets, question.family).labels and withheld:
+        if Target.agree(targets, question.family, question.outputs).labels and withheld:
             return replace(blank, targets=targets)  # all will count again, so none is summed yet
         tally.check_alike(holders)
         return Values(

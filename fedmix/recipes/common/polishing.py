@@ -39,7 +39,7 @@ class Polishing(Stage[FitAnswer]):
         return self.compared.objective
 
     def ask(self, context: FitContext) -> AskFits:
-        return AskFits((self.compared.ask(Window()),), context.largest_sum)
+        return AskFits((self.compared.ask(Window(), context),), context.largest_sum)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Polishing":
         rate = context.response_rate(answer.clients)

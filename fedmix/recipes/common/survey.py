@@ -29,6 +29,7 @@ from fedmix.schema.survey import column_kinds, majority, minority_notes
 class AskCensus(Question[Census]):
     family: FamilyName | None = None
     recount: bool = False  # whether the classes are agreed already
+    outputs: int | None = None  # the classes of a head
     kind: Literal["census"] = "census"
     answer_type = Census
     for_all = asks_labels = True
@@ -78,7 +79,7 @@ class Surveying(Stage[Census]):
     listed: Target | None = None  # if set, nodes count only the rows of its classes
 
     def ask(self, context: FitContext) -> AskCensus:
-        return AskCensus(context.settings.family, recount=self.listed is not None)
+        return AskCensus(context.settings.family, self.listed is not None, context.settings.labels)
 
     def target(self, context: FitContext) -> Target | None:
         return self.listed
@@ -86,7 +87,7 @@ class Surveying(Stage[Census]):
     def advance(self, answer: Census, context: FitContext) -> "Surveying":
         """If a node withheld labels, it counts again once it knows which the others listed."""
         if self.listed is None and any(survey.withholds for survey in answer.targets):
-            target = Target.agree(answer.targets, context.settings.family)
+            target = Target.agree(answer.targets, context.settings.family, context.settings.labels)
             if target.labels:
                 return replace(self, listed=target)
         return replace(self, census=answer)
@@ -109,7 +110,7 @@ def agree(census: Census, context: FitContext) -> tuple[FitContext, Tensor]:
         context.clients >= 2,
         f"too few clients: a fit needs at least 2, and found {context.clients}",
     )
-    target = Target.agree(census.targets, context.settings.family)
+    target = Target.agree(census.targets, context.settings.family, context.settings.labels)
     if census.tables:
         surveys = majority(census.tables)
         encoding = Encoding.agree(surveys, minority_notes(census.tables, surveys))

@@ -75,7 +75,7 @@ class AskNoisyStep:
         seen, expected = explained.effects.variances(mixture, len(block))
         effects = torch.stack([seen - expected, expected], 3)  # as in Fellner and Schall's update
         if mixture.family.linear:
-            freedom = working.masses - effects[..., 1].sum(2)
+            freedom = working.masses - explained.effects.fitted
             squares = (pulls * working.residuals).sum(1) / mixture.dispersions
             dispersion = torch.stack([squares - freedom, freedom], 2)
         else:
