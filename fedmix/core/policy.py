@@ -112,6 +112,7 @@ class TuningPolicy:
     first_scales: tuple[float, ...] = (0.1, 0.5, 0.1)  # the second is for all slopes together
     least_share: float = 1e-4  # of a label, which no client may have shown
     clients: int = 1000  # enough for three numbers
+    rows: int = 32  # of each
     steady: float = 2.0  # the weights' pace under which it starts
     spacing: float = 1.0  # between the priors that are tried
     reach: float = 2.0  # of one move

@@ -79,8 +79,8 @@ SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps par
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),
     "state": (State, "recipe context stage rounds"),
-    "auto": (Auto, "standings newcomer"),
-    "paper": (Paper, "standings newcomer"),
+    "auto": (Auto, "standings"),
+    "paper": (Paper, "standings"),
     "private": (Private, "standings events line"),
     "context": (
         FitContext,

@@ -21,7 +21,7 @@ from tests.core.examples import (
     doubles,
     statistics,
 )
-from tests.support import batches_of, block_of, mixed_block, ragged_block, randn
+from tests.support import batches_of, block_of, ragged_block, randn
 
 
 @pytest.mark.parametrize("sizes", [[1, 2], [1, 3, 7]])

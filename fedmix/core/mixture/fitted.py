@@ -114,15 +114,6 @@ class Fitted:
         """The model's own, for what is uncertain: intervals, newcomers and standard errors."""
         return ClientPosterior.of(block, self.mixture, self.ceiling)
 
-    def stranger(self, block: Block) -> ClientPosterior:
-        """For the predictions of clients without history."""
-        mixture = self.mixture
-        if mixture.prior is not None:
-            mixture = replace(mixture, prior=None)
-            if self.groups == 1:
-                mixture = replace(mixture[:1], weights=self.newcomer[None])
-        return ClientPosterior.of(block, mixture, self.ceiling)
-
     def personal(self, block: Block) -> ClientPosterior:
         """For a client's weights and predictions."""
         return ClientPosterior.of(block, self.mixture.narrowed(self.trust), self.ceiling)

@@ -4,6 +4,10 @@ The effects lie in the span of the client's rows. So they are held as coefficien
 n rows, or the q columns if those are fewer. All predictors and components share one r × r inverse,
 in which a row weighs as its mean curvature. That is exact for a Gaussian. For classes and counts
 it preconditions conjugate gradients, which find the posterior's mode.
+
+That mode takes up most of a few labels' residuals, and would leave the groups' own weights little
+to learn from. So there the effects only weigh the groups, whose weights are fitted without them.
+Those weights then serve newcomers as they are, and predictions need no averaging.
 """
 
 from dataclasses import dataclass
@@ -63,7 +67,8 @@ class Kronecker(Effects):
         prior, family, dispersions = mixture.prior, mixture.family, mixture.dispersions
         assert prior is not None
         skews, unaided = _skews(block, prior, family)
-        predictors = block.predictors(mixture.weights) + unaided.flatten(1)[..., None]
+        fixed = block.predictors(mixture.weights)
+        predictors = fixed + unaided.flatten(1)[..., None]
         working, span = (
             family.working(block, predictors, dispersions),
             _Span.of(prior.rows(block.x)),
@@ -80,7 +85,10 @@ class Kronecker(Effects):
         effects = Kronecker(prior, span, masses, inverse, coefficients, skews)
         volume = family.outputs * torch.linalg.slogdet(system).logabsdet[:, None]
         divergence = ((effects.squares / dispersions + volume) / 2).to(predictors)
-        return Solved(effects, *terms(block, predictors, dispersions), predictors, None, divergence)
+        log_likelihood, working = terms(block, predictors, dispersions)
+        if not family.linear:
+            predictors, working = fixed, family.working(block, fixed, dispersions)
+        return Solved(effects, log_likelihood, working, predictors, None, divergence)
 
     @property
     def squares(self) -> Tensor:
@@ -109,8 +117,7 @@ class Kronecker(Effects):
         own = products @ self.coefficients[owners].flatten(2)
         own = own.unflatten(2, self.coefficients.shape[2:]) + self.skews[owners, None, :, None]
         means = block.predictors(mixture.weights) + own.flatten(1, 2)
-        # For labels the scales are tuned to the mode, which predicts better than a tempered one.
-        if len(self.prior.usual):
+        if not mixture.family.linear:
             return means, None
         turned = products @ self.inverse[owners]
         left = (turned * products).sum(2)

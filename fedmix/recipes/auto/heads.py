@@ -1,6 +1,7 @@
 """The models of a wide fit, in which clients differ by a prior over the whole head."""
 
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
@@ -27,21 +28,26 @@ def personal_head(context: FitContext, weights: Tensor | None = None) -> Compare
 
 
 def first_models(context: FitContext) -> Comparison:
-    """The pooled model is fitted whatever `deviation` says, as newcomers need it."""
-    pooled = ComparedModel.enter(POOLED, _one_group(context), "zero", context)
-    personal = context.at_least(2) and context.settings.deviation is not False
-    return Comparison((pooled, personal_head(context)) if personal else (pooled,))
+    if context.at_least(2) and context.settings.deviation is not False:
+        return Comparison((personal_head(context),))
+    return Comparison((ComparedModel.enter(POOLED, _one_group(context), "zero", context),))
 
 
 def rivals(settled: Comparison, context: FitContext) -> Comparison:
-    """At rest, and with the given head, so that a move from it must pay on held-out clients."""
-    models = [replace(one, resting=True) for one in settled.models]
-    if context.settings.head is not None and models:
-        given = EMState.start(replace(models[-1].mixture, weights=context.frame.start[None]))
-        fits = (given,) * len(models[-1].fits)
-        models.append(replace(models[-1], name=GIVEN, fits=fits, converged=True))
-    barred = POOLED if context.settings.deviation and len(settled.models) > 1 else None
-    return replace(settled, models=tuple(one for one in models if one.name != barred))
+    """At rest: the model without its prior, with the weights of the given head, and as it is."""
+    if not settled.models:
+        return settled
+    fitted, simpler = replace(settled.models[0], resting=True), []
+
+    def changed(name: str, **changes: Any) -> ComparedModel:
+        fits = (EMState.start(replace(fit.predictive, **changes)) for fit in fitted.fits)
+        return replace(fitted, name=name, fits=tuple(fits), converged=name == GIVEN)
+
+    if fitted.name == HEAD and not context.settings.deviation:
+        simpler.append(changed(POOLED, prior=None))
+    if context.settings.head is not None:
+        simpler.append(changed(GIVEN, weights=context.frame.start[None]))
+    return replace(settled, models=(*simpler, fitted))
 
 
 def around(plain: Mixture, settled: Comparison, context: FitContext) -> Mixture:
@@ -68,12 +74,6 @@ def after_search(plain: Mixture, context: FitContext) -> list[ComparedModel]:
     scales[SLOPES] = first_prior(context.frame).scales[SLOPES]
     mixed = replace(plain, prior=replace(plain.prior, scales=scales))
     return [ComparedModel.enter(MIXED_GROUPS, mixed, "zero", context)]
-
-
-def newcomer(compared: Comparison) -> Tensor | None:
-    """A personal head is fitted given a client's own effects, and is too sure without them."""
-    pooled = (one for one in compared.models if one.name == POOLED)
-    return next((one.mixture.weights[0] for one in pooled), None)
 
 
 def _one_group(context: FitContext, weights: Tensor | None = None) -> Mixture:

@@ -26,7 +26,7 @@ from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
-from fedmix.recipes.common.compared import GROUPS, HEAD, POOLED, ComparedModel
+from fedmix.recipes.common.compared import GROUPS, POOLED, ComparedModel
 from fedmix.recipes.common.course import OpenRecipe
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.paper.discovery import Discovering
@@ -84,7 +84,6 @@ def _refine(state: State, plain: Mixture) -> State:
 
 def _search_wide(state: State, settled: Comparison) -> State:
     context, rivals = state.context, heads.rivals(settled, state.context)
-    state = state.noting(newcomer=heads.newcomer(settled))
     if context.settings.groups == 1:
         return _compare(state, Refining(None, rivals, 0))
     plain = (
@@ -111,10 +110,6 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.comparison.standings(chosen, context))
-    if winner.name != HEAD:
-        state = state.noting(newcomer=None)
-    elif not context.wide:
-        state = state.noting(newcomer=heads.newcomer(stage.comparison))
     is_list = winner.name == GROUPS or (context.wide and len(winner.mixture) > 1)
     if is_list and stage.search is not None:
         search = stage.search.reopened(winner.mixture.prior) if context.blind else stage.search

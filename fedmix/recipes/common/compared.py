@@ -69,9 +69,14 @@ class ComparedModel:
 
     def ask(self, window: Window, context: FitContext) -> AskStep:
         mixtures, tuning = tuple(fit.mixture for fit in self.fits), None
-        if self.tuning and self.objective is not None and self.fits[0].pace(1) < TUNING.steady:
+        steady = self.objective is not None and self.fits[0].pace(1) < TUNING.steady
+        if (prior := mixtures[0].prior) is not None and self.tuning and steady:
             sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
-            tuning = AskTuning(sample, total_loss(context), error_cap(mixtures[:1], context))
+            tuning = AskTuning(prior, sample, total_loss(context), error_cap(mixtures[:1], context))
+        if (
+            len(mixtures[0]) == 1 and not mixtures[0].family.linear
+        ):  # the prior would weigh no groups
+            mixtures = tuple(replace(one, prior=None) for one in mixtures)
         return AskStep(mixtures, self.folds, self.constraints.exact, window, tuning=tuning)
 
     def advance(

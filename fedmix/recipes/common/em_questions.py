@@ -10,11 +10,12 @@ from torch import Tensor
 
 from fedmix.core.block import Block
 from fedmix.core.mixture.e_step import Explanation, Statistics, responsibilities
+from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.moves import MoveStatistics, Trials
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import neighbours
 from fedmix.core.mixture.validation import Scores, scored_batches, weighed_errors
-from fedmix.core.policy import CHOICE
+from fedmix.core.policy import CHOICE, TUNING
 from fedmix.errors import require
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.question import Question, expect_modest
@@ -42,22 +43,23 @@ class StepAnswer:
 
 @dataclass(frozen=True)
 class AskTuning:
-    """Each fold's held-out clients try the `neighbours` of its fit."""
+    """Each fold's held-out clients try the `neighbours` of its fit, under this prior."""
 
+    prior: HeadPrior
     window: Window
     total: float  # as in `AskScores`
     cap: float
 
     def answer(self, view: NodeView, folds: Sequence[Mixture]) -> Tensor:
-        require(
-            folds and all(one.prior for one in folds), "it asks to tune a model without a prior"
-        )
+        require(folds, "it asks to tune a prior without held-out clients")
         losses = []
         for fold, mixture in enumerate(folds):
-            models = neighbours(mixture)
+            models = neighbours(replace(mixture, prior=self.prior))
             for block in view.where(self.window.holds, min_rows=2):
                 held = block.take(view.held_out(block, len(folds))[:, fold]).double()
-                held = scored_batches(view.sieve.scored_rows(held, [mixture], self.total))
+                held = scored_batches(view.sieve.scored_rows(held, models[:1], self.total))
+                first = held.ranks[: TUNING.rows].expand(len(held), -1)
+                held = held.pick_rows(first, held.sizes.clamp(max=TUNING.rows))
                 for piece in held.pieces(CHOICE.turns * mixture.cells(held)):
                     losses.append(weighed_errors(piece, models, self.total, self.cap)[0].sum(0))
         return total(losses)
