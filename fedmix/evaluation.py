@@ -16,6 +16,7 @@ from fedmix.display.verdict import GAINS, evaluation_text
 from fedmix.errors import FedmixError, FedmixWarning, require, warn
 from fedmix.federation.settings import whole
 from fedmix.fitting import fit, prepared
+from fedmix.head import weights_of
 from fedmix.model import Model, contents_of
 from fedmix.schema import Table
 from fedmix.schema.arrays import Arrays, client_keys, numbered_clients
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 FOLDS = 4
 REVEALED = (0, 1, 2, 4, 8, 16)
+UNNOTICED = 0.001  # a rise in a client's loss that is no harm
 CONFIDENCE_BINS = 10  # of equal width, for the calibration error
 
 
@@ -52,6 +54,7 @@ def evaluate(
     exposure: Column | None = None,
     sample_weight: Column | None = None,
     curves: bool | None = None,
+    start: Model | torch.nn.Linear | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Evaluation:
@@ -60,6 +63,8 @@ def evaluate(
     It takes the arguments of `fedmix.fit`, and fits four times. Every client is held out once. It
     reveals up to so many rows, but never more than half, and is always scored on the same others.
     Unless `curves` is given, they are tried too: on every fold, if the first fold keeps any.
+    Classes are also set beside label counts and fine-tuning. Every rival gets a `start` that is a
+    head, and its best setting in hindsight.
 
     >>> import numpy as np, fedmix
     >>> rng, clients = np.random.default_rng(0), np.arange(40).repeat(8)
@@ -73,7 +78,9 @@ def evaluate(
         options.get("checkpoint") is None,
         "evaluate takes no checkpoint: each fold would resume a fit on its own held-out clients",
     )
-    options |= {"curves": curves, "seed": seed}
+    head = weights_of(start) if isinstance(start, torch.nn.Linear) else None
+    curves = curves if head is None else bool(curves)
+    options |= {"curves": curves, "start": start, "seed": seed}
     data, options = prepared(x, y, clients, exposure, sample_weight, options)
     curves = options.pop("curves") or curves
     check_family(options.get("family") or NUMBERS.name)
@@ -97,7 +104,7 @@ def evaluate(
         scoring = SCORINGS[target.type.loss]
         tested, known = _sample(model, data, held_out * scored / split.trials)
         scored_rows += int(scored[known].sum())
-        rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels))
+        rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels), head)
         for count in counts:
             history, _ = _sample(model, data, held_out * split.revealed(count) / split.trials)
             by_model = {
@@ -115,7 +122,11 @@ def evaluate(
         loss=target.type.loss,
         clients=len(tables[0].index.unique(0)),
         scored_rows=scored_rows,
-        results=[_result(count, tables[count], target.type.loss) for count in counts],
+        results=[
+            _result(count, tables[count], target.type.loss)
+            | {"hurt": _hurt(tables[count], tables[0]) if count else None}
+            for count in counts
+        ],
     )
 
 
@@ -219,16 +230,30 @@ def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
     def figures(name: str) -> dict[str, float]:
         return _mean(losses[name], key) | _of_classes(pd.DataFrame(scores[name]))
 
-    ridges = [name for name in losses.columns if name.startswith("local")] if revealed else []
-    curved = "curves" in losses
+    def best(rival: str) -> str | None:
+        settings = [name for name in losses.columns if name.split()[0] == rival]
+        return min(settings, key=lambda name: _mean(losses[name], key)[key], default=None)
+
+    rivals = {rival: best(rival) for rival in GAINS}
+    local, curved = best("local") if revealed else None, "curves" in losses
     return {
         "revealed": revealed,
-        **{name: figures(name) for name in ("fedmix", *GAINS)},
-        "local": min(map(figures, ridges), key=lambda one: one[key], default=None),
-        **{gain: _mean(losses[rival] - losses["fedmix"], key) for rival, gain in GAINS.items()},
+        "fedmix": figures("fedmix"),
+        **{rival: name and figures(name) for rival, name in (rivals | {"local": local}).items()},
+        **{
+            GAINS[rival]: name and _mean(losses[name] - losses["fedmix"], key)
+            for rival, name in rivals.items()
+        },
         "curves": figures("curves") if curved else None,
         "gain_from_curves": _mean(losses["fedmix"] - losses["curves"], key) if curved else None,
     }
+
+
+def _hurt(scores: pd.DataFrame, without_history: pd.DataFrame) -> float:
+    """The share of clients whose loss is higher with their history than without."""
+    own, before = (table["fedmix"]["loss"].to_numpy() for table in (scores, without_history))
+    rises = pd.Series((own - (1 + UNNOTICED) * before) * _shares(scores.index), scores.index)
+    return float((rises.groupby(level=0, sort=False).sum() > 0).mean())
 
 
 def _shares(index: pd.Index) -> np.ndarray:

@@ -130,9 +130,7 @@ class Posterior:
             means[strangers] += gated_gains(new.batches(strangers), self._fitted.mixture)[:, 0, 0]
             return means.to(self._reader.centre)
         means, held_down = new.x.new_empty(len(new), family.outputs), 0
-        for own, rows, owners in self._histories(
-            new, positions, self._personal
-        ):
+        for own, rows, owners in self._histories(new, positions, self._personal):
             prediction = own.predict(new.batches(rows), owners)
             means[rows] = prediction.means[..., 0]
             held_down += int(prediction.held_down.sum())

@@ -60,9 +60,9 @@ def test_personal_head(example):
     assert personal < 0.12 < 5 < pooled
 
 
-def test_digits_head(example):
-    groups, frozen, shared, personal = last_numbers(example("digits_head", "8"))
-    assert groups > 1 and personal > max(frozen, shared) + 0.1
+def test_a_network_that_fedavg_trains_and_fedmix_personalises(example):
+    shared, tuned, personal = last_numbers(example("network/network_app"))
+    assert personal > tuned > shared > 0.5
 
 
 def test_the_deployment_deals_out_every_row(tmp_path):

@@ -66,7 +66,7 @@ class Logistic:
                 yield -fits.logsumexp(1).sum()
 
         start = torch.zeros(1 + design.rotation.shape[1], classes), torch.ones(classes)
-        weights, spreads = _minimise(losses, start, rows.weights.sum())
+        weights, spreads = minimise(losses, start, rows.weights.sum())
         return Logistic(design, weights, spreads * draws)
 
     def predict(self, history: Sample, rows: Sample) -> np.ndarray:
@@ -140,7 +140,7 @@ class Poisson:
             yield _penalty(weights) + means.sum() - y @ logs
 
         start = torch.zeros(x.shape[1]), torch.zeros(())
-        weights, log_shape = _minimise(losses, start, float(y.sum()))
+        weights, log_shape = minimise(losses, start, float(y.sum()))
         weights[0] += level
         shape = float(bounded(log_shape)) if mixed else np.inf
         return Poisson(design, weights, shape, float((rows.y / rows.exposures).max()), dispersion)
@@ -172,7 +172,7 @@ def _penalty(weights: Tensor) -> Tensor:
     return (weights / PRIOR_SPREAD).square().sum() / 2
 
 
-def _minimise(
+def minimise(
     losses: Callable[..., Iterable[Tensor]], start: Iterable[Tensor], size: float
 ) -> list[Tensor]:
     """The arguments at which the sum of the losses is least. `size` brings that sum near 1."""

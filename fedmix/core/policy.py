@@ -41,6 +41,7 @@ class PriorPolicy:
     softened: float = 0.4  # of MacKay's ridge on a group, whose clients were chosen to suit it
     # Weights that shrinking cannot improve: the intercept, and two by James and Stein.
     unshrunk: int = 3
+    many_levels: int = 15  # from which a category's effects get a variance of their own
     widest_effects: int = 32  # p up to which all slopes may be random
     most_outputs: int = 5  # classes, beyond which only a prior over the whole head is tried
     # Imagined, with uncorrelated effects: a full covariance overfits.

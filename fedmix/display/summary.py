@@ -10,6 +10,7 @@ import pandas as pd
 
 from fedmix.core.mixture.validation import Standing
 from fedmix.display.description import Coefficients, Description
+from fedmix.federation.settings import UNCOVERED
 from fedmix.schema import plain_text
 from fedmix.schema.text import counted, listed, quoted
 
@@ -43,6 +44,7 @@ def headline(model: Description) -> str:
         text += " All share a curve."
     if model.privacy:
         text += f"\n{_privacy(model.privacy)}"
+        text += f"\nBut {UNCOVERED}." * (UNCOVERED in model.target.notes)
     if labels := model.target.labels:
         text += f"\nThe target has {len(labels)} classes: {listed(map(quoted, labels))}."
     return text

@@ -11,13 +11,18 @@ from fedmix.core.families.target_types import TARGET_TYPES
 from fedmix.schema.text import counted
 
 CLEAR = 2  # standard errors, beyond which a difference is not put down to chance
-GAINS = {"pooled": "gain", "intercept": "gain_over_intercept"}  # keys of a rival's error less ours
+GAINS = {  # the keys of a rival's error less ours
+    "pooled": "gain",
+    **{rival: f"gain_over_{rival}" for rival in ("intercept", "counts", "fine_tuned")},
+}
 HEADINGS = {
     "fedmix": "fedmix",
     "curves": "with curves",
     "pooled": "pooled",
     "intercept": "random intercept",
     "local": "local only",
+    "counts": "label counts",
+    "fine_tuned": "fine-tuned",
 }
 PERCENTAGES = {
     "accuracy": "Accuracy:",
@@ -37,8 +42,12 @@ def evaluation_text(result: dict[str, Any]) -> str:
     rivals = {
         "pooled": TARGET_TYPES[result["family"]].pooled_title,
         "intercept": "A random intercept",
+        "counts": "Counting labels",
+        "fine_tuned": "Fine-tuning",
     }
-    defeats = (_defeat(rows, GAINS[rival], name, loss) for rival, name in rivals.items())
+    defeats = (
+        _defeat(rows, GAINS[rival], name, loss) for rival, name in rivals.items() if rows[-1][rival]
+    )
     lines = [*defeats, *_gains(rows[-1], loss), _advice(rows[-1], loss)]
     return "\n\n".join([*parts, "\n".join(filter(None, lines))])
 
@@ -96,6 +105,7 @@ def _gains(row: dict[str, Any], loss: str) -> list[str]:
         f"With up to {counted(row['revealed'], 'row')} revealed, the gain is "
         f"{_estimate(over_pooled, loss)} over the pooled model, "
         f"and {_estimate(over_intercept, loss)} over a random intercept.",
+        f"{row['hurt']:.0%} of the clients do worse with those rows than without.",
     ]
 
 

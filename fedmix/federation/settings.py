@@ -17,6 +17,7 @@ PRIVATE_EXCHANGES = 18
 DELTA = 1e-6
 EPSILONS, LEAST_DELTA = (1e-4, 1e6), 1e-15  # within which the accountant is exact
 SINGLE_BATCHES = "it needs single clients' gradients, and nothing about one batch may leave a node"
+UNCOVERED = "the privacy budget does not cover what the given head has learned"
 NOT_PRIVATE = {  # the settings that `epsilon` refuses, and why
     "method": f"for 'paper', {SINGLE_BATCHES}",
     "anchors": SINGLE_BATCHES,

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
 from logging import WARNING
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.clientapp.typing import ClientAppCallable, Mod
+from flwr.clientapp.typing import Mod
 from flwr.common import log
 
 from fedmix.errors import FedmixError, require, warn
@@ -18,6 +17,7 @@ from fedmix.federation.request import Request
 from fedmix.federation.settings import whole
 from fedmix.flower import false_privacy, ledger, records, rounds
 from fedmix.flower.cache import TableCache
+from fedmix.flower.handlers import handling
 from fedmix.flower.masked_reply import forget_sums, masked_reply, refuse_if_required
 from fedmix.formats.model_file import Contents
 from fedmix.model import Model, posterior_of
@@ -44,6 +44,7 @@ def make_client_app(
     on_model: Callable[[Context, Model, Posterior], None] | None = None,
     min_batches: int = 1,
     mods: Sequence[Mod] | None = None,
+    app: ClientApp | None = None,
 ) -> ClientApp:
     """A ClientApp for the `FedMix` strategy.
 
@@ -55,8 +56,9 @@ def make_client_app(
         min_batches: above 1, the node answers only with sums over at least so many clients.
             The node config's `min-batches` can raise it.
         mods: Flower's mods, to wrap each message. Those for differential privacy are refused.
+        app: your own ClientApp, to which fedmix is added. Its handlers get all other messages.
     """
-    return serve(load, on_model, whole("min_batches", min_batches, 1), refusal, mods or ())
+    return serve(load, on_model, whole("min_batches", min_batches, 1), refusal, mods or (), app=app)
 
 
 def serve(
@@ -66,13 +68,13 @@ def serve(
     on_error: Callable[[str, Exception], Error],
     mods: Sequence[Mod] = (),
     names_clients: Callable[[Context], bool] = lambda _: True,
+    app: ClientApp | None = None,
 ) -> ClientApp:
     """`on_error` is told what the node was doing, and gives the error to reply with.
 
     `names_clients` says whether the node chose its column of clients itself. A run that chooses
     another could pass the true ids off as labels that many clients hold.
     """
-    false_privacy.refuse_mods(mods)
     nodes: dict[tuple[int, int, str], Node] = {}  # under Ray, one process serves many nodes
 
     def node_of(context: Context, question: Question[Any], fit: str, remote: bool) -> Node:
@@ -140,11 +142,8 @@ def serve(
         forget_sums(context)
         return Message(RecordDict(), reply_to=message)
 
-    app = ClientApp(mods=[partial(_past_refusals, mod) for mod in mods])
-    app.query()(leave)
-    app.train()(reply)
-    app.evaluate()(reply)
-    return app
+    handlers = {"query": leave, "train": reply, "evaluate": reply}
+    return handling(app, handlers, mods)
 
 
 def refusal(doing: str, error: Exception) -> Error:
@@ -153,24 +152,6 @@ def refusal(doing: str, error: Exception) -> Error:
     log(WARNING, "fedmix failed while %s: %s", doing, error, exc_info=not known)
     cause = error.cause if isinstance(error, FedmixError) else type(error).__name__
     return Error(records.REFUSED, f"while {doing}: {cause}")
-
-
-def _past_refusals(
-    mod: Mod, message: Message, context: Context, call_next: ClientAppCallable
-) -> Message:
-    """Flower's own mods read a reply's content, and so fail on a refusal, which has none."""
-    replies: list[Message] = []
-
-    def noted(message: Message, context: Context) -> Message:
-        replies.append(call_next(message, context))
-        return replies[-1]
-
-    try:
-        return mod(message, context, noted)
-    except ValueError:
-        if replies and replies[-1].has_error():
-            return replies[-1]
-        raise
 
 
 def _results(

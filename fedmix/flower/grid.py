@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Sequence
+from copy import deepcopy
 
 from flwr.app import Context, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
@@ -10,7 +11,7 @@ from flwr.supercore.run import Run
 
 from fedmix.flower import records
 
-FIRST_NODE = 2  # Flower keeps 1 for the SuperLink
+FIRST_NODE = records.SERVER + 1
 
 
 class InProcessContext(Context):
@@ -18,9 +19,10 @@ class InProcessContext(Context):
 
 
 class InProcessGrid(Grid):
-    """Runs `app` on one node for each of the `node_configs`."""
+    """Runs `app` on one node for each of the `node_configs`, for `FedMix` or any strategy."""
 
     def __init__(self, app: ClientApp, node_configs: Sequence[UserConfig]) -> None:
+        records.identity()  # Flower's own strategies make their messages with it
         self._app = app
         self._run = Run.create_empty(secrets.randbits(63))
         self._contexts = {
@@ -53,6 +55,8 @@ class InProcessGrid(Grid):
         ids = []
         for message in messages:
             ids.append(message.metadata.message_id or secrets.token_hex())
+            if not message.metadata.message_id:  # another strategy's, whose nodes share one content
+                message = deepcopy(message)
             self._replies[ids[-1]] = self._app(
                 message, self._contexts[message.metadata.dst_node_id]
             )

@@ -11,6 +11,7 @@ from uuid import uuid4
 
 import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, Metadata, RecordDict
+from flwr.supercore.task_identity import TaskIdentity
 from torch import Tensor
 
 from fedmix.errors import FedmixError, require
@@ -21,6 +22,7 @@ T = TypeVar("T")
 HEADER, PROTOCOL = "fedmix", 3
 MAX_BYTES = 2**30
 NO_RUN = 0  # the run id of a message that is made outside a Flower run
+SERVER = 1  # Flower's node id for the SuperLink
 REFUSED = 100  # the code of an error reply whose reason fedmix wrote, and is safe to show
 DTYPES = ("float32", "float64", "int64")
 
@@ -101,8 +103,16 @@ def _length(value: object) -> int:
 
 
 def message(content: RecordDict, node: int, kind: str, group: str, ttl: float) -> Message:
-    try:
+    if identity() != NO_RUN:
         return Message(content, node, kind, ttl=ttl, group_id=group)
-    except RuntimeError:  # outside a Flower run there is no identity to sign it with
-        metadata = Metadata(NO_RUN, uuid4().hex, 1, node, "", group, time(), ttl, kind)
-        return Message(content=content, metadata=metadata)  # type: ignore[call-overload]
+    metadata = Metadata(NO_RUN, uuid4().hex, SERVER, node, "", group, time(), ttl, kind)
+    return Message(content=content, metadata=metadata)  # type: ignore[call-overload]
+
+
+def identity() -> int:
+    """This process's Flower run. Outside one it takes `NO_RUN`, as every Message needs some."""
+    try:
+        return TaskIdentity.run_id
+    except RuntimeError:
+        TaskIdentity.run_id, TaskIdentity.task_id, TaskIdentity.node_id = NO_RUN, 0, SERVER
+        return NO_RUN

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Iterable
+from types import NoneType
 
-from flwr.app import Message, RecordDict
+from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fedmix.flower import records
@@ -32,5 +33,6 @@ def send_and_receive(grid: Grid, messages: list[Message], timeout: float) -> lis
 def dismiss(grid: Grid, done: Iterable[int]) -> None:
     """Tell the nodes that did not get the model that the run is over, so they clear their cache."""
     if is_remote(grid) and (nodes := set(grid.get_node_ids()) - set(done)):
-        farewells = [records.message(RecordDict(), n, "query", "", FAREWELL_SECONDS) for n in nodes]
+        content = records.pack(None, NoneType)  # marked, as a user's app may take queries too
+        farewells = [records.message(content, n, "query", "", FAREWELL_SECONDS) for n in nodes]
         send_and_receive(grid, farewells, FAREWELL_SECONDS)

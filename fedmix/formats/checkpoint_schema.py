@@ -50,6 +50,7 @@ from fedmix.recipes.private.counting import Counting
 from fedmix.recipes.private.deliver import Line, NoisyDelivering
 from fedmix.recipes.private.describe import Decorrelating
 from fedmix.recipes.private.em_stages import Finishing, Searching, Stepping
+from fedmix.recipes.private.heads import Tempering, Tuning
 from fedmix.recipes.private.labels import Labelling
 from fedmix.recipes.private.outline import Outlining
 from fedmix.recipes.private.plan import Private
@@ -93,7 +94,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         "symmetrise max_norm secure start start_columns family attributes curves epsilon delta "
         "head",
     ),
-    "whitening": (Whitening, "centre spread rotation pooled scale explained response rest head"),
+    "whitening": (
+        Whitening,
+        "centre spread rotation pooled scale explained response rest head categories",
+    ),
     "response": (Response, "family:family_name levels loss row_weight magnitude ceiling"),
     "window": (Window, "start length always_rows"),
     # The stages.
@@ -147,6 +151,8 @@ RECORDS: dict[str, tuple[type, str]] = {
         "centre radius spread weights vital rounds measuring again tops nonzero",
     ),
     "noisy_describe": (Decorrelating, "passes squares"),
+    "noisy_head": (Tempering, "gain"),
+    "noisy_tune": (Tuning, "simple personal left"),
     "noisy_refine": (Stepping, CLIMBING),
     "noisy_search": (Searching, f"{CLIMBING} simple longest"),
     "noisy_compare": (Choosing, "entrants:fits"),

@@ -34,6 +34,9 @@ class Whitening:
     response: Response
     rest: float = 0.0
     head: Tensor | None = None  # (m · p,) a trained one, recalibrated, in these coordinates
+    categories: tuple[
+        tuple[int, int], ...
+    ] = ()  # from and to which column each of many levels runs
 
     def __post_init__(self) -> None:
         require(
@@ -96,11 +99,14 @@ class Whitening:
         return torch.block_diag(axes.new_ones(1, 1), axes), pad(sums.clamp(min=0), (1, 0))
 
     @property
-    def start(self) -> Tensor:
-        """(m · p,) the whitened weights from which the fit starts."""
-        if self.head is not None:
-            return self.head
+    def levels(self) -> Tensor:
+        """(m · p,) whitened weights with the target's levels, and no slopes of their own."""
         return pad(self.response.levels[:, None], (0, self.width - 1)).flatten()
+
+    @property
+    def start(self) -> Tensor:
+        """(m · p,) those from which the fit starts."""
+        return self.levels if self.head is None else self.head
 
     @property
     def flat(self) -> Tensor:

@@ -21,13 +21,19 @@ class Entries(Stacked):
     worth: Tensor  # (K,) the score for dropping it, remembered while nodes are missing
 
     @staticmethod
-    def start(mixture: Mixture, generator: torch.Generator) -> "Entries":
-        probes = torch.nn.functional.normalize(noise(mixture.weights.shape, generator), dim=1)
+    def start(mixture: Mixture, generator: torch.Generator, splits: bool = True) -> "Entries":
+        probes = noise((len(mixture), mixture.width * splits), generator)
+        probes = torch.nn.functional.normalize(probes, dim=1)
         reviews, worth = (
             torch.full((len(mixture),), 0),
             torch.full_like(mixture.shares, MOVES.untried),
         )
         return Entries(EMState.start(mixture), probes, reviews, worth)
+
+    @property
+    def splits(self) -> bool:
+        """Whether the list can grow. Without probes it cannot."""
+        return self.probes.shape[1] > 0
 
     def reviewed(
         self, moves: MoveStatistics, scores: MoveScores, away: Tensor
@@ -42,7 +48,8 @@ class Entries(Stacked):
 
     def merged(self, chosen: list[int], partners: Tensor, generator: torch.Generator) -> "Entries":
         mixture = self.em.reached
-        return Entries.start(merge(mixture[chosen], mixture[partners[chosen]]), generator)
+        merged = merge(mixture[chosen], mixture[partners[chosen]])
+        return Entries.start(merged, generator, self.splits)
 
     def split(
         self, chosen: list[int], moves: MoveStatistics, generator: torch.Generator

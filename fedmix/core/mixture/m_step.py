@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.features.whitening import Whitening
+from fedmix.core.mixture.crossed import crossed_prior
 from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.policy import EM, PRIORS
@@ -22,13 +23,15 @@ def newton_step(
     principal axes of the columns, where every prior is diagonal.
     """
     axes, spectrum = whitening.principal_axes
+    if crossed := bool(whitening.categories) and len(mixture) == 1 and fitted > PRIORS.unshrunk:
+        axes, spectrum = crossed_prior(mixture, sums.mass, whitening, fitted)
     spectrum = spectrum.repeat(mixture.family.outputs)
 
     def turned(weights: Tensor, rotation: Tensor = axes) -> Tensor:
         return (weights.unflatten(1, (-1, len(axes))) @ rotation).flatten(1)
 
     span, slopes = turned(span.T).T, turned(mixture.weights - whitening.flat)
-    ridges = _ridges(mixture, sums, slopes, spectrum, fitted)
+    ridges = spectrum[None] if crossed else _ridges(mixture, sums, slopes, spectrum, fitted)
     to_mean, offsets = _pulls_to_mean(mixture, slopes, spectrum, fitted)
     gradient = turned(sums.gradient) - ridges * slopes - to_mean * offsets
     priors = ridges + to_mean + DAMPING * mixture.dispersions[:, None] * (len(mixture) == 1)

@@ -19,6 +19,7 @@ SURE = 1e-6  # this near to 1, rounding hides how badly the other components fit
 
 @dataclass(frozen=True)
 class MoveStatistics(Stacked):
+    judges: Tensor  # (K,) the clients on whom the next two are measured
     drop: Tensor  # (K,) log-likelihood lost without the component, before its share is handed on
     merge: Tensor  # (K,) log-likelihood lost by merging it with its partner
     pairs: Tensor  # (K, p) its split-half matrix (the paper's A) times its probe
@@ -32,26 +33,24 @@ class MoveStatistics(Stacked):
         posterior: Tensor,
         evidence: Tensor,
         trials: "Trials",
+        held_out: Tensor | None = None,
     ) -> "MoveStatistics":
+        """If (B,) clients are `held_out`, they alone judge the moves, and others aim the splits."""
         lengths = block.lengths
-        alone = (posterior > 1 - SURE) * lengths[:, None]
-        others = (1 - posterior).clamp_(min=SURE)
-        merged = Explanation.of(block, trials.merged).joint.sub_(evidence)
-        rest = (others - posterior[:, trials.partners]).clamp_(min=SURE)
+        judges = torch.ones_like(lengths, dtype=torch.bool) if held_out is None else held_out
+        judging = posterior[judges]
+        alone = (judging > 1 - SURE) * lengths[judges, None]
+        others = (1 - judging).clamp_(min=SURE)
+        merged = Explanation.of(block.take(judges), trials.merged).joint.sub_(evidence[judges])
+        rest = (others - judging[:, trials.partners]).clamp_(min=SURE)
         rest += merged.clamp_(NEGLIGIBLE, -NEGLIGIBLE).exp_()
 
-        pulls = explained.working.pulls
-        along = block.by_row(block.along(trials.probes).mul_(pulls)).sum(2)
-        # Each row meets the mean of the others, so that long batches do not drown the short ones.
-        weight = posterior / (lengths - 1).clamp(min=1)[:, None]
-        own = along if block.weights is None else along / trials_in(block.weights)[..., None]
-        met = (along.sum(1, keepdim=True) - own).mul_(weight[:, None])
+        posterior = posterior if held_out is None else posterior * ~held_out[:, None]
         return MoveStatistics(
-            drop=alone.sum(0) - others.log().sum(0),
-            merge=-rest.log().sum(0),
-            pairs=block.gradients((met[:, :, None] * block.by_row(pulls)).flatten(1, 2)),
-            paired_rows=(lengths * (lengths > 1)).to(posterior) @ posterior,
-            pair_squares=(met * along).sum(1).square().sum(0),
+            judging.sum(0),
+            alone.sum(0) - others.log().sum(0),
+            -rest.log().sum(0),
+            *_paired(block, explained, posterior, trials.probes),
         )
 
     def turned(self, probes: Tensor) -> Tensor:
@@ -70,6 +69,25 @@ class MoveStatistics(Stacked):
         )
         offsets = between.sqrt()[:, None] * probes
         return Mixture.join([replace(half, weights=half.weights + s * offsets) for s in (1, -1)])
+
+
+def _paired(
+    block: Block, explained: Explanation, posterior: Tensor, probes: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sums that show a split, as `MoveStatistics` holds them. Empty probes ask for none."""
+    if not probes.numel():
+        return probes, probes.sum(1), probes.sum(1)
+    lengths, pulls = block.lengths, explained.working.pulls
+    along = block.by_row(block.along(probes).mul_(pulls)).sum(2)
+    # Each row meets the mean of the others, so that long batches do not drown the short ones.
+    weight = posterior / (lengths - 1).clamp(min=1)[:, None]
+    own = along if block.weights is None else along / trials_in(block.weights)[..., None]
+    met = (along.sum(1, keepdim=True) - own).mul_(weight[:, None])
+    return (
+        block.gradients((met[:, :, None] * block.by_row(pulls)).flatten(1, 2)),
+        (lengths * (lengths > 1)).to(posterior) @ posterior,
+        (met * along).sum(1).square().sum(0),
+    )
 
 
 @dataclass(frozen=True)
@@ -99,8 +117,8 @@ class MoveScores:
     def of(
         mixture: Mixture, sums: Statistics, moves: MoveStatistics, probes: Tensor, fitted: Tensor
     ) -> "MoveScores":
-        """For components that have `fitted` so many parameters each."""
-        clients, width = float(sums.clients.sum()), mixture.width
+        """For components that have `fitted` so many parameters each to the moves' judges."""
+        clients, width = float(moves.judges.sum()), mixture.width
         chance = MOVES.chance_per_weight * fitted + 2 * math.log(clients + 1)
         partners = merging.partners(mixture)
         drop = (moves.drop + clients * (-mixture.shares).log1p()) / chance

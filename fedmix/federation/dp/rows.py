@@ -14,6 +14,7 @@ from fedmix.core.families.registry import FAMILIES
 from fedmix.errors import require
 from fedmix.federation.preparation import Preparation
 from fedmix.federation.request import Request
+from fedmix.federation.settings import UNCOVERED
 from fedmix.federation.view import NodeView
 from fedmix.schema import Encoding, Table, Target
 from fedmix.schema.arrays import Arrays, number_clients, own_keys
@@ -54,6 +55,7 @@ class PrivateRows(Preparation):
         own = [label for _, label in target_column(self.loaded).labels]
         unlisted = sorted(compress(own, np.isnan(target.positions(own))))
         why = "rows left out, as no node has clients enough of their class for the privacy budget"
+        why = "rows left out, as the head has no such output" if UNCOVERED in target.notes else why
         return [f"{why}: {listed(map(quoted, unlisted))}"] if unlisted else []
 
     def _with_gaps(self, request: Request[Any]) -> Arrays:

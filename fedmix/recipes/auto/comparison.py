@@ -82,7 +82,7 @@ class Comparison:
         # A likelihood takes uneven noise for random slopes, so errors must show a gain first.
         alike = any(one.name == POOLED and rival is None for one, rival in rivals)
 
-        def rank(position: int) -> tuple[bool, int, int, float]:
+        def rank(position: int) -> tuple[float, ...]:
             name, groups = self.models[position].name, len(self.models[position].mixture)
             richness = {HEAD: 2, GROUPS: 3, MIXED_GROUPS: 4}.get(
                 name, int(alike and name in SLOPES)

@@ -10,6 +10,7 @@ from fedmix.core.mixture.head_prior import SLOPES
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import first_prior
 from fedmix.federation.context import FitContext
+from fedmix.recipes.auto import starts
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.common.compared import (
     GIVEN,
@@ -50,18 +51,22 @@ def rivals(settled: Comparison, context: FitContext) -> Comparison:
     return replace(settled, models=(*simpler, fitted))
 
 
-def around(plain: Mixture, settled: Comparison, context: FitContext) -> Mixture:
-    """A list to search from. The prior keeps levels and label shares, and leaves it the slopes."""
-    if not settled.models:
+def first_list(settled: Comparison, context: FitContext) -> Mixture:
+    """The prior keeps levels and label shares, and leaves the slopes to the groups.
+
+    Candidates start without slopes: a client's gradient then shows its classes' mean features,
+    where at a trained head it would show only the few rows that the head gets wrong.
+    """
+    frame, plain = context.frame, starts.fresh(context, None)
+    plain = replace(plain, weights=plain.weights - frame.start + frame.levels)
+    if context.settings.start is not None:
+        earlier = starts.earlier(context)
+        plain = Mixture.join([earlier, plain[len(earlier) :]]).normalised()
+    if not settled.models or (prior := settled.models[0].mixture.prior) is None:
         return plain
-    fitted = settled.models[-1].fits[0].reached  # which has not seen the clients who will judge
-    if context.settings.start is None:
-        plain = replace(plain, weights=plain.weights - context.frame.start + fitted.weights)
-    if fitted.prior is None:
-        return plain
-    factors = fitted.prior.scales.new_ones(3)
+    factors = prior.scales.new_ones(3)
     factors[SLOPES] = 0
-    return replace(plain, prior=fitted.prior.scaled(factors), family_name=fitted.family_name)
+    return replace(plain, prior=prior.scaled(factors), family_name=frame.response.family_name)
 
 
 def after_search(plain: Mixture, context: FitContext) -> list[ComparedModel]:

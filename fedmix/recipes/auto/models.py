@@ -13,6 +13,7 @@ from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.recipes.auto.heads import personal_head
 from fedmix.recipes.auto.policy import MODELS
+from fedmix.recipes.auto.starts import leading_directions
 from fedmix.recipes.common import compared as kinds
 from fedmix.recipes.common.compared import ComparedModel
 
@@ -55,16 +56,6 @@ def around(earlier: Mixture, context: FitContext) -> list[ComparedModel]:
     groups = earlier[:-1].normalised()
     several = [ComparedModel.enter(kinds.MIXED_GROUPS, groups, "full", context)] * (len(groups) > 1)
     return [*_without_slopes(context), *_with_slopes(groups, context), *several]
-
-
-def leading_directions(covariance: Tensor, outputs: int) -> Tensor:
-    """(m · p, q) orthonormal: the intercepts, and the slopes in which clients differ most."""
-    own = torch.eye(len(covariance)).double()
-    if outputs * len(covariance) > PRIORS.widest_effects:
-        count = max(MODELS.directions // outputs - 1, 0)
-        slopes = torch.linalg.eigh(covariance[1:, 1:]).eigenvectors
-        own = torch.block_diag(own[:1, :1], slopes[:, len(slopes) - count :])
-    return torch.block_diag(*[own] * outputs)
 
 
 def pooled_model(context: FitContext) -> Mixture:

@@ -86,10 +86,7 @@ def _search_wide(state: State, settled: Comparison) -> State:
     context, rivals = state.context, heads.rivals(settled, state.context)
     if context.settings.groups == 1:
         return _compare(state, Refining(None, rivals, 0))
-    plain = (
-        starts.fresh(context, None) if context.settings.start is None else starts.earlier(context)
-    )
-    search = Search.start(heads.around(plain, settled, context), context, state.left)
+    search = Search.start(heads.first_list(settled, context), context, state.left)
     return state.at(Refining(search, rivals, int(SEARCH.part * state.left)))
 
 
@@ -110,8 +107,7 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.comparison.standings(chosen, context))
-    is_list = winner.name == GROUPS or (context.wide and len(winner.mixture) > 1)
-    if is_list and stage.search is not None:
-        search = stage.search.reopened(winner.mixture.prior) if context.blind else stage.search
+    if winner.name == GROUPS and stage.search is not None and not context.wide:
+        search = stage.search.reopened() if context.blind else stage.search
         return state.at(Refining(search, Comparison(), search.limit))
     return state.at(Polishing(winner.alone(context), state.left))

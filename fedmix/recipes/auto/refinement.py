@@ -22,7 +22,9 @@ class Settling(Stage[FitAnswer]):
 
     @property
     def done(self) -> bool:
-        return self.comparison.resting or self.left <= 0
+        """The winner's polish will take it the rest of the way."""
+        near = (not one.tuning and one.pace < SEARCH.steady for one in self.comparison.models)
+        return all(near) or self.left <= 0
 
     @property
     def objective(self) -> float | None:
@@ -57,8 +59,7 @@ class Refining(Stage[FitAnswer]):
 
     def ask(self, context: FitContext) -> AskFits:
         assert self.search is not None
-        compared = self.comparison.models or context.settings.deviation  # not if it has won
-        step = self.search.ask(context, int(bool(compared) and context.blind))
+        step = self.search.ask(context, self._folds(context))
         return AskFits((step, *self.comparison.ask_steps(context)), context.largest_sum)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Refining":
@@ -66,17 +67,21 @@ class Refining(Stage[FitAnswer]):
         rate = context.response_rate(answer.clients)
         comparison = self.comparison.advance(answer.steps[1:], None, rate, context)
         try:
-            search = self.search.advance(answer.steps[0], rate, context)
+            search = self.search.advance(answer.steps[0], rate, context, self._folds(context))
         except ArithmeticError:
             if not self.comparison.models:  # nothing else is fitted, so its last sound step stands
                 return replace(self, limit=0)
             return Refining(None, replace(comparison, failed=(*comparison.failed, GROUPS)), 0)
         stage = Refining(search, comparison, self.limit)
         # An earlier model's list is short, and needs its time to grow.
-        rough = not stage.attested(context) and context.settings.start is None
+        rough = not (stage.attested(context) or context.wide) and context.settings.start is None
         ripe = search.calm_steps > SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
         paused = rough and ripe and comparison.models
         return replace(stage, limit=search.steps) if paused else stage
+
+    def _folds(self, context: FitContext) -> int:
+        """That the search holds out: none once its list has won."""
+        return int(context.blind and bool(self.comparison.models or context.settings.deviation))
 
     def attested(self, context: FitContext) -> bool:
         return self.search is not None and context.clients >= SEARCH.attested * len(

@@ -7,7 +7,6 @@ from torch import Tensor
 from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.entries import Entries
-from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.m_step import absent
 from fedmix.core.mixture.moves import MoveScores, MoveStatistics
 from fedmix.core.mixture.parameters import Mixture
@@ -34,7 +33,9 @@ class Search:
     @staticmethod
     def start(mixture: Mixture, context: FitContext, limit: int) -> "Search":
         window = context.sample(SEARCH.forming_clients * max(mixture.width, SEARCH.least_width))
-        return Search(Entries.start(mixture, context.generator("probes")), window, limit)
+        # In a wide fit, a split would need more clients to show than any federation has.
+        entries = Entries.start(mixture, context.generator("probes"), splits=not context.wide)
+        return Search(entries, window, limit)
 
     @property
     def mixture(self) -> Mixture:
@@ -54,7 +55,7 @@ class Search:
         probes = self.entries.probes if self.calm_steps else None
         return AskStep((mixture,), folds, context.affords_curvature(mixture), self.window, probes)
 
-    def advance(self, answer: StepAnswer, rate: float, context: FitContext) -> "Search":
+    def advance(self, answer: StepAnswer, rate: float, context: FitContext, folds: int) -> "Search":
         """At this response rate. Raises an ArithmeticError if the step fails numerically."""
         sums, asked = answer.sound, self.entries.em.mixture.normalised()
         search = self._stepped(sums, rate, context)
@@ -64,13 +65,14 @@ class Search:
         fed = away | (rows >= rows.max().clamp(max=enough)) | (self.steps < SEARCH.least_rush)
         if answer.moves is None:
             return replace(search, entries=search.entries[fed])
-        fitted = search.entries.em.fitted
+        fitted = search.entries.em.fitted * (not folds)  # held-out clients gain nothing by chance
         scores = MoveScores.of(asked, sums, answer.moves, self.entries.probes, fitted)
         entries, scores = search.entries.reviewed(answer.moves, scores, away)
         listed = fed & ~outlier_components(entries.em.reached, context.frame, context.rows)
-        # Where the pace halves at each step, or time is short, a steady list is near enough.
+        # Where the pace halves at each step, or the list cannot grow, a steady one is near enough.
         pace, brisk = entries.em[listed].pace(rate), 2 * search.pace < self.pace
-        settled = pace < (SEARCH.steady if brisk or not search.growing else SEARCH.settled)
+        near = brisk or not (search.growing and entries.splits)
+        settled = pace < (SEARCH.steady if near else SEARCH.settled)
         search = replace(search, entries=entries, converged=settled and search.steady)
         return search._revised(scores, answer.moves, fed, listed, context)._widened()
 
@@ -104,7 +106,7 @@ class Search:
         entries, bound = self.entries, context.settings.groups
         excess = int(listed.sum()) - (bound or SEARCH.longest_list)
         space = max(SEARCH.longest_list, 2 * (bound or 0)) - len(entries)
-        room = max(0, min(-excess, space)) * self.growing
+        room = max(0, min(-excess, space)) * self.growing * entries.splits
 
         # A sample shows only its part of what a real group is worth.
         free, bar = (
@@ -123,7 +125,8 @@ class Search:
 
         generator = context.generator("moves", self.steps)
         parts = [entries[stays], entries.merged(merged, scores.partners, generator)]
-        parts.append(entries.split(split, moves, generator))
+        if split:
+            parts.append(entries.split(split, moves, generator))
         if sweep:
             count = max(SEARCH.least_sweepers, groups // SEARCH.groups_per_sweeper)
             parts.append(entries.sweepers(count, generator))
@@ -140,10 +143,7 @@ class Search:
         formed = self.steady or self.calm_steps > SEARCH.reviews
         return self.reopened() if self.window.length < 1 and formed else self
 
-    def reopened(self, prior: HeadPrior | None = None) -> "Search":
+    def reopened(self) -> "Search":
         """From some clients to all. The momentum would take the change for a trend."""
-        mixture = self.entries.em.reached
-        entries = replace(
-            self.entries, em=EMState.start(replace(mixture, prior=prior or mixture.prior))
-        )
+        entries = replace(self.entries, em=EMState.start(self.entries.em.reached))
         return replace(self, entries=entries, window=Window(), converged=False)

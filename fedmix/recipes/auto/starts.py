@@ -9,12 +9,11 @@ from fedmix.core.mixture.entries import noise
 from fedmix.core.mixture.m_step import MIN_DISPERSION
 from fedmix.core.mixture.newcomer import mean_squared_error
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import MOVES
+from fedmix.core.policy import MOVES, PRIORS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
-from fedmix.recipes.auto.models import leading_directions
-from fedmix.recipes.auto.policy import SEARCH
+from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.common.compared import equal_groups
 from fedmix.recipes.paper.constants import USUAL_GROUPS
 from fedmix.recipes.paper.descent import Descent
@@ -124,3 +123,13 @@ def _matching_columns(context: FitContext, now: int) -> Tensor:
     old, new = ([name.casefold() for name in side] for side in (names, context.encoding.names))
     require(set(old) & set(new) or old == new, "the earlier model shares no column with this table")
     return torch.tensor([[a == b for b in new] for a in old]).double().view(len(old), len(new))
+
+
+def leading_directions(covariance: Tensor, outputs: int) -> Tensor:
+    """(m · p, q) orthonormal: the intercepts, and the slopes in which clients differ most."""
+    own = torch.eye(len(covariance)).double()
+    if outputs * len(covariance) > PRIORS.widest_effects:
+        count = max(MODELS.directions // outputs - 1, 0)
+        slopes = torch.linalg.eigh(covariance[1:, 1:]).eigenvectors
+        own = torch.block_diag(own[:1, :1], slopes[:, len(slopes) - count :])
+    return torch.block_diag(*[own] * outputs)

@@ -1,5 +1,6 @@
 """One of the models that are compared, with the state of its EM in each fold."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from statistics import median
@@ -62,6 +63,10 @@ class ComparedModel:
         return self.fits[-1].predictive
 
     @property
+    def pace(self) -> float:
+        return math.inf if self.objective is None else self.fits[0].pace(1)
+
+    @property
     def moved_far(self) -> bool:
         """Whether it has gained more than refitting its parameters to like data would."""
         mixture = self.mixture
@@ -69,8 +74,7 @@ class ComparedModel:
 
     def ask(self, window: Window, context: FitContext) -> AskStep:
         mixtures, tuning = tuple(fit.mixture for fit in self.fits), None
-        steady = self.objective is not None and self.fits[0].pace(1) < TUNING.steady
-        if (prior := mixtures[0].prior) is not None and self.tuning and steady:
+        if (prior := mixtures[0].prior) is not None and self.tuning and self.pace < TUNING.steady:
             sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
             tuning = AskTuning(prior, sample, total_loss(context), error_cap(mixtures[:1], context))
         if (

@@ -1,6 +1,7 @@
 """The second exchange: the moments, which set the coordinates of the fit."""
 
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Literal
 
 import torch
@@ -10,13 +11,14 @@ from fedmix.core.block import trials_in
 from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.response import Response, ResponseSums
 from fedmix.core.features.whitening import Whitening, dead_features
+from fedmix.core.policy import PRIORS
 from fedmix.core.robust.copies import Repeats
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Question, Stage, expect_shapes
 from fedmix.federation.view import NodeView
-from fedmix.schema import text
+from fedmix.schema import Encoding, text
 
 NOTABLY_MORE = 0.5  # rows that weights add, for each of the table's
 DEAD = "features given no weight, as they hardly vary beside the others"
@@ -124,9 +126,16 @@ def described(context: FitContext, origin: Tensor, moments: Moments) -> FitConte
     if arrays and (dead := dead_features(whitening.spread).nonzero()[:, 0].tolist()):
         names = text.listed(f"x[:, {column}]" for column in dead)
         context = context.remarked(*{f"{DEAD}: {names}"} - {*context.remarks})
+    if context.encoding is not None and context.settings.head is None:
+        whitening = replace(whitening, categories=_many_levels(context.encoding))
     if target.family.linear and moments.repeats.are_copies:  # labels and counts tie by nature
         context = replace(context, sizes=moments.sizes, rows=context.rows - copies, copies=copies)
     rows = f"{context.rows} {'distinct rows' if context.copies else 'rows'}"
     require(context.rows > whitening.width, f"too few rows: {rows} fit these columns exactly")
     by_client = whitening.second_moments(origin, moments.by_client)
     return replace(context, whitening=whitening, moments=by_client)
+
+
+def _many_levels(encoding: Encoding) -> tuple[tuple[int, int], ...]:
+    ends = accumulate((len(feature.means) for feature in encoding.features), initial=0)
+    return tuple((a, b) for a, b in pairwise(ends) if 1 + b - a >= PRIORS.many_levels)

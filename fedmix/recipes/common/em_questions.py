@@ -88,11 +88,11 @@ class AskStep:
         return replace(blank, failures=torch.ones(()).double(), losses=self._losses(nobody))
 
     def _losses(self, view: NodeView) -> Tensor | None:
-        return self.tuning and self.tuning.answer(view, self.fits[: self.folds])
+        return None if self.tuning is None else self.tuning.answer(view, self.fits[: self.folds])
 
     def _summed(self, blocks: list[Block], view: NodeView) -> StepAnswer:
         hold_out = view.can_hold_out(blocks, self.folds)
-        if hold_out and self.folds == len(self.fits) == 1:  # then even the moves must not see them
+        if hold_out and self.folds == len(self.fits) == 1 and self.probes is None:
             blocks = [block.take(~view.held_out(block, 1)[:, 0]) for block in blocks]
         mixture = Mixture.join(self.fits)
         span = mixture.span(self.exact)
@@ -105,14 +105,16 @@ class AskStep:
             by_fit = len(self.fits), len(self.fits[0])
             posterior, evidence = responsibilities(explained.joint.unflatten(1, by_fit))
             counted = view.sieve.near_batches(block, explained).unflatten(1, by_fit).any(2)
-            if hold_out:
-                counted[:, : self.folds] &= ~view.held_out(block, self.folds)
-            posterior = posterior.mul_(counted[..., None]).flatten(1)
-            evidence = evidence.expand(-1, *by_fit).flatten(1)
-            sums = Statistics.of(block, explained, posterior, evidence, span)
-            moves = (
-                MoveStatistics.of(block, explained, posterior, evidence, trials) if trials else None
-            )
+            posterior.mul_(counted[..., None])
+            evidence, moves = evidence.expand(-1, *by_fit).flatten(1), None
+            held = view.held_out(block, self.folds) & hold_out
+            if trials:
+                judges = held[:, 0] if hold_out and self.folds else None
+                moves = MoveStatistics.of(
+                    block, explained, posterior.flatten(1), evidence, trials, judges
+                )
+            posterior[:, : self.folds] *= ~held[..., None]
+            sums = Statistics.of(block, explained, posterior.flatten(1), evidence, span)
             return StepAnswer(sums, moves, torch.zeros(()))
 
         pieces = (

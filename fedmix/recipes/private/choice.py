@@ -6,7 +6,6 @@ No client is held out. A model that noise keeps from learning any one client can
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any, Literal
 
 import torch
@@ -68,22 +67,35 @@ class AskGains(NoisyQuestion):
         return clipped(gains, bound).sum, clipped(gains.square(), bound).sum
 
 
+def price(models: int, part: float, context: FitContext) -> float:
+    """Of comparing so many, but at most this part of the unspent budget."""
+    noise = SPENDING.choice_noise * context.population.clients / math.sqrt(math.comb(models, 2))
+    return context.ledger.price(noise, part)
+
+
+def leads_in(answer: Released, models: int, context: FitContext) -> Leads:
+    """In units of the clients' reach."""
+    first, second = torch.combinations(torch.arange(models)).T
+    gains, squares = (one.times(math.sqrt(len(first))) for one in answer.estimates)
+    errors = (gains.error**2 + squares.at_least(0)).sqrt()  # from the noise, and from chance
+    ahead, doubts = errors.new_zeros(2, models, models)
+    ahead[first, second], doubts[first, second] = gains.value, errors
+    losses = errors.new_full((models,), context.population.paired / REACH)
+    return Leads(ahead - ahead.T, doubts + doubts.T, losses)
+
+
 @dataclass(frozen=True)
 class Choosing(Stage[Any]):
     fits: tuple[NoisyEM, ...]  # simplest first, and only the winner once it is chosen
+
     name = "compare"
 
     @property
     def done(self) -> bool:
         return len(self.fits) == 1
 
-    @property
-    def _pairs(self) -> list[tuple[int, int]]:
-        return [*combinations(range(len(self.fits)), 2)]
-
     def cost(self, context: FitContext) -> float:
-        noise = SPENDING.choice_noise * context.population.clients / math.sqrt(len(self._pairs))
-        return context.ledger.price(noise, SPENDING.choice_part)
+        return price(len(self.fits), SPENDING.choice_part, context)
 
     def ask(self, context: FitContext) -> AskGains:
         models = tuple(one.mixture for one in self.fits)
@@ -91,13 +103,7 @@ class Choosing(Stage[Any]):
         return AskGains(models, torch.tensor(losses, dtype=torch.float64))
 
     def advance(self, answer: Released, context: FitContext) -> "Choosing":
-        gains, squares = (one.times(math.sqrt(len(self._pairs))) for one in answer.estimates)
-        errors = (gains.error**2 + squares.at_least(0)).sqrt()  # from the noise, and from chance
-        count, (first, second) = len(self.fits), torch.tensor(self._pairs).T
-        ahead, doubts = errors.new_zeros(2, count, count)
-        ahead[first, second], doubts[first, second] = gains.value, errors
-        losses = errors.new_full((count,), context.population.paired / REACH)
         # No likelihood is sent. An intercept comes first, as it is the pooled model if need be.
-        preferred = sorted(range(count), key=lambda at: self.fits[at].name != INTERCEPT)
-        winner = Leads(ahead - ahead.T, doubts + doubts.T, losses).first_unbeaten(preferred)
+        preferred = sorted(range(len(self.fits)), key=lambda at: self.fits[at].name != INTERCEPT)
+        winner = leads_in(answer, len(self.fits), context).first_unbeaten(preferred)
         return replace(self, fits=(self.fits[winner],))

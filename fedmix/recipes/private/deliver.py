@@ -92,10 +92,10 @@ class NoisyDelivering(LastStage):
         return replace(self, totals=torch.tensor(totals, dtype=torch.float64))
 
 
-def shrunk(fit: NoisyEM) -> Mixture:
-    """With slopes shrunk by the part of them that is noise (James and Stein)."""
-    mixture = fit.mixture
-    slopes, errors = (values * ~mixture.intercepts for values in (mixture.weights, fit.errors))
+def shrunk(fit: NoisyEM, context: FitContext) -> Mixture:
+    """Towards its start, by the part of the slopes' move that is noise (James and Stein)."""
+    mixture, moves = fit.mixture, fit.mixture.weights - context.frame.start
+    slopes, errors = (values * ~mixture.intercepts for values in (moves, fit.errors))
     noise = (errors.sum(1) / slopes.square().sum(1)).nan_to_num().clamp(max=1)
     return replace(mixture, weights=mixture.weights - noise[:, None] * slopes)
 
@@ -117,7 +117,7 @@ class Line:
     @staticmethod
     def of(simplest: NoisyEM, context: FitContext) -> "Line | None":
         mixture = simplest.mixture
-        if mixture.rank or not mixture.family.linear:
+        if mixture.rank or context.wide or not mixture.family.linear:
             return None
         by_chance = mixture.width * mixture.dispersions / context.population.clients
         return Line(mixture.weights[0], float(simplest.errors.sum() + by_chance))

@@ -11,7 +11,7 @@ from fedmix.core.block import Block
 from fedmix.core.families.family import Family
 from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.response import Response, ResponseSums
-from fedmix.core.features.whitening import Whitening
+from fedmix.core.features.whitening import Whitening, dead_features
 from fedmix.federation.aggregation import total
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.clipping import clipped_grams
@@ -61,7 +61,9 @@ def _typical(context: FitContext, scales: Scaling) -> dict[str, float]:
 
 
 def events_of(context: FitContext, scales: Scaling) -> Events:
-    """Once the fit is `scaled`."""
+    """Once the fit is `scaled`. A trained head knows the rates better than noise would."""
+    if context.settings.head is not None:
+        return Events()
     response, typical = context.frame.response, _typical(context, scales)
     weight, at = typical.get("sample_weight", 1) / response.row_weight, len(context.frame.centre)
     if context.classes:
@@ -99,6 +101,10 @@ def scaled(context: FitContext, scales: Scaling) -> FitContext:
     exposure = exposure * weight
     sums = ResponseSums(exposure, exposure * means, exposure * (means**2 + spreads**2), weight)
     response = Response.of(context.target.likelihood, sums, rows=1)
+    if context.settings.head is not None:  # a network's features share one scale
+        spread = torch.full_like(spread, float(spread.square().mean().sqrt()) or 1.0)
+    elif context.encoding is None:
+        spread = spread * ~dead_features(spread)
     rotation = (1 / spread).nan_to_num(posinf=0).diag()[:, spread > 0]
     pooled = torch.nn.functional.pad(0 * centre, (1, 0), value=level)
     slopes = centre.new_zeros(rotation.shape[1])
@@ -189,10 +195,11 @@ def _bound(context: FitContext) -> float:
     return ROOM * math.sqrt(width + width**2 / context.population.typical_rows)
 
 
-def decorrelated(frame: Whitening, squares: Released) -> tuple[Whitening, bool]:
+def decorrelated(frame: Whitening, squares: Released, faint: float = 0.0) -> tuple[Whitening, bool]:
     """The next whitening, and whether another pass would show more.
 
     An eigenvalue that noise could have made is raised to the noise's level, which acts as a ridge.
+    So does `faint`, which is added to each.
     """
     ((sums, error),) = squares.estimates
     clients = max(float(sums[0, 0]), error)
@@ -201,6 +208,6 @@ def decorrelated(frame: Whitening, squares: Released) -> tuple[Whitening, bool]:
         return frame, False
     shift = moments[0, 1:]
     values, vectors = torch.linalg.eigh(moments[1:, 1:] - shift.outer(shift))
-    root = vectors * values.clamp(min=floor).rsqrt() @ vectors.T
+    root = vectors * (values.clamp(min=floor) + faint).rsqrt() @ vectors.T
     centre = frame.centre + shift @ frame.inverse[1:, 1:]
     return replace(frame, centre=centre, rotation=frame.rotation @ root), bool(values[0] < floor)

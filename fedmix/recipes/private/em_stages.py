@@ -12,7 +12,14 @@ from fedmix.federation.context import FitContext
 from fedmix.federation.dp.ledger import TOO_SMALL
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.question import Stage
-from fedmix.recipes.common.compared import GROUPS, INTERCEPT, MIXED_GROUPS, POOLED, UNCORRELATED
+from fedmix.recipes.common.compared import (
+    GROUPS,
+    HEAD,
+    INTERCEPT,
+    MIXED_GROUPS,
+    POOLED,
+    UNCORRELATED,
+)
 from fedmix.recipes.private import lists
 from fedmix.recipes.private.policy import LISTS, NOISY_STEPS, SPENDING
 from fedmix.recipes.private.steps import AskNoisySteps, NoisyEM
@@ -66,7 +73,9 @@ def simple_models(context: FitContext, steps: int, least_bound: float) -> Steppi
     population, start = context.population, context.frame.start
     deviation = context.settings.deviation if has_pairs(context) else False
     names = {True: [UNCORRELATED], False: [POOLED], None: [POOLED, INTERCEPT]}[deviation]
-    if deviation is None and context.frame.width > 1 and len(start) <= PRIORS.widest_effects:
+    if context.wide:
+        names = [POOLED]
+    elif deviation is None and context.frame.width > 1 and len(start) <= PRIORS.widest_effects:
         names.append(UNCORRELATED)
     fits = tuple(
         NoisyEM.start(name, one_group(name, context), population, least_bound) for name in names
@@ -97,11 +106,13 @@ def one_group(name: str, context: FitContext) -> Mixture:
     )
     first = (scarcity * one).clamp(*NOISY_STEPS.first_intercepts)
     variances = torch.where(intercepts, first, NOISY_STEPS.first_slopes / context.frame.width)
-    factors, directions = variances[random].sqrt().diag(), torch.eye(len(start)).double()
-    dispersion = response.family.first_dispersion * one
-    return Mixture(
-        start[None], dispersion, one, factors[None], directions[:, random], response.family_name
+    factors, directions = (
+        variances[random].sqrt().diag(),
+        start.new_zeros(len(start), int(random.sum())),
     )
+    directions[random] = torch.eye(len(factors)).double()
+    dispersion = response.family.first_dispersion * one
+    return Mixture(start[None], dispersion, one, factors[None], directions, response.family_name)
 
 
 def _clients_per_deviation(context: FitContext) -> float:
@@ -165,7 +176,9 @@ class Searching(Stepping):
             for near in (LISTS.cousins, LISTS.twins)
             for listed in [lists.merged(fit, near, context.settings.groups)]
         }
-        return *self.simple, *(listed for length, listed in by_length.items() if length > 1)
+        prior = self.simple[0].mixture.prior
+        groups = (listed.under(prior) for length, listed in by_length.items() if length > 1)
+        return *self.simple, *groups
 
     def remarks(self, context: FitContext) -> list[str]:
         most = context.settings.groups or LISTS.longest
@@ -185,14 +198,15 @@ def _wanted_length(context: FitContext) -> int:
 def _root(simple: Sequence[NoisyEM]) -> NoisyEM:
     """The model around which groups are sought: with random intercepts only if they matter."""
     by_name = {one.name: one for one in simple}
-    if POOLED not in by_name:
+    if UNCORRELATED in by_name and POOLED not in by_name:
         return replace(by_name[UNCORRELATED], name=MIXED_GROUPS)
     mixed = by_name.get(INTERCEPT)
     if mixed and mixed.variances.sum() > LISTS.notable * mixed.mixture.dispersions:
         return replace(mixed, name=MIXED_GROUPS)
-    pooled = by_name[POOLED].mixture
+    root = by_name.get(POOLED) or by_name.get(HEAD) or simple[-1]
+    pooled = root.mixture
     plain = Mixture.plain(pooled.weights, pooled.dispersions, pooled.family_name)
-    return replace(by_name[POOLED], mixture=plain, name=GROUPS)
+    return replace(root, mixture=plain, name=GROUPS)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from fedmix.federation.dp.noise import Noise
 from fedmix.federation.dp.question import TextQuestion
 from fedmix.federation.question import Stage
 from fedmix.federation.secure_sum.forms import Texts
+from fedmix.federation.settings import UNCOVERED
 from fedmix.federation.view import NodeView
 from fedmix.recipes.private.outline import Outline, column_names, read
 from fedmix.recipes.private.policy import SPENDING
@@ -96,9 +97,8 @@ class Labelling(Stage[Any]):
     def ask(self, context: FitContext) -> AskLabels:
         outlines = read(self.outlines)
         texts = (c.kind in ("text", "category") for one in outlines for c in one.columns)
-        unlisted = _are_classes(outlines, context) and not all(
-            one.target.labels for one in outlines
-        )
+        known = context.settings.labels or all(one.target.labels for one in outlines)
+        unlisted = _are_classes(outlines, context) and not known
         return AskLabels(any(texts), unlisted)
 
     def advance(self, answer: Texts, context: FitContext) -> "Labelling":
@@ -120,7 +120,7 @@ def agreed(context: FitContext, stage: Labelling) -> FitContext:
     for name, label in map(json.loads, stage.labels or ()):
         labels[folded(name)][label] = ROWS_PER_LABEL
     first, classes = outlines[0], labels[CLASS]
-    if _are_classes(outlines, context):
+    if _are_classes(outlines, context) and not context.settings.labels:
         for one in outlines if not classes else ():
             classes |= one.target.labels
         require(
@@ -129,9 +129,12 @@ def agreed(context: FitContext, stage: Labelling) -> FitContext:
             "Raise epsilon, or write two classes as 0 and 1",
         )
     targets = [one.target.model_copy(update={"labels": classes}) for one in outlines]
+    target = Target.agree(targets, context.settings.family, context.settings.labels)
+    if context.settings.head is not None:
+        target = target.model_copy(update={"notes": (*target.notes, UNCOVERED)})
     context = replace(
         context,
-        target=Target.agree(targets, context.settings.family),
+        target=target,
         columns=tuple((name, "") for name in column_names(first)),
     )
     return context if first.names is None else _encoded(context, outlines, labels)

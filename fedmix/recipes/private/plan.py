@@ -1,19 +1,20 @@
 """The course of a private fit.
 
-survey → count → (labels) → scale → describe → refine → (search) → (compare) → polish → (rates)
-→ select
+survey → count → (labels) → scale → describe → (head) → refine → (tune) → (search) → (compare)
+→ polish → (rates) → select
 
 If not even the target's scale shows, `select` follows `scale`, with a constant.
 """
 
 from dataclasses import dataclass, field, replace
 
+from fedmix.core.policy import HEADS
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.secure_sum.forms import Texts
 from fedmix.federation.state import Recipe, State
 from fedmix.recipes.common.compared import POOLED
-from fedmix.recipes.private import describe, em_stages, outline
+from fedmix.recipes.private import describe, em_stages, heads, outline
 from fedmix.recipes.private.choice import Choosing
 from fedmix.recipes.private.counting import Counting, counted
 from fedmix.recipes.private.deliver import Line, NoisyDelivering, remarks_on, shrunk
@@ -62,16 +63,28 @@ class Private(Recipe):
                     _simple(context, left, events) if alone else Decorrelating(), context
                 )
             case Decorrelating(squares=Released() as squares):
-                whitening, hidden = describe.decorrelated(context.frame, squares)
+                faint = HEADS.faint * (context.settings.head is not None)
+                whitening, hidden = describe.decorrelated(context.frame, squares, faint)
                 context = replace(context, whitening=whitening)
                 if hidden and stage.passes > 1:
                     return state.at(Decorrelating(stage.passes - 1), context)
+                if context.settings.head is not None:
+                    return state.at(heads.Tempering(), heads.with_head(context))
+                return state.at(_simple(context, left, self.events), context)
+            case heads.Tempering():
+                context = stage.tempered(context)
                 return state.at(_simple(context, left, self.events), context)
             case Stepping(name="refine"):
+                steps = min(NOISY_STEPS.tuning, left // NOISY_STEPS.one_in)
+                tuning = heads.Tuning.start(stage.fits, context, steps)
+                return state.noting(line=Line.of(stage.fits[0], context)).at(tuning)
+            case heads.Tuning():
                 reserved = 1 + rate_steps + min(NOISY_STEPS.polish, left // NOISY_STEPS.one_in)
                 free = 1 - self.events.reserve(context)
-                searching = Searching.start(stage.fits, context, max(left - reserved, 1), free)
-                return state.noting(line=Line.of(stage.fits[0], context)).at(searching)
+                searching = Searching.start(
+                    stage.models(context), context, max(left - reserved, 1), free
+                )
+                return state.at(searching)
             case Searching():
                 choosing = Choosing(stage.rivals(context))
                 return state.at(choosing, context.remarked(*stage.remarks(context)))
@@ -80,7 +93,9 @@ class Private(Recipe):
                 part = SPENDING.polish_part * (1 - self.events.reserve(context))
                 return state.at(Finishing(stage.fits, steps, part))
             case Finishing(fits=(winner,)):
-                levelling = Levelling(shrunk(winner), self.events, min(rate_steps, state.left))
+                levelling = Levelling(
+                    shrunk(winner, context), self.events, min(rate_steps, state.left)
+                )
                 return state.at(levelling, context.remarked(*remarks_on(winner)))
             case Levelling():
                 last = NoisyDelivering.start(stage.mixture, self.line, context)

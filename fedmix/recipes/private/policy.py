@@ -24,6 +24,7 @@ class SpendingPolicy:
     polish_part: float = 0.98
     choice_noise: float = 3e-4  # in a mean gain, over its bound
     choice_part: float = 0.2
+    head_part: float = 0.07  # for a head's temperature, and for each step of its prior
     rate_noise: float = 0.03  # as a part of a rare outcome's rate
     rates_part: float = 0.3  # of the whole budget
 
@@ -38,6 +39,18 @@ class StepPolicy:
     search: int = 30
     search_per_weight: float = 0.4
     polish: int = 10
+    tuning: int = 4
+    gains: tuple[float, ...] = (
+        1,
+        1 / 8,
+        1 / 4,
+        0.4,
+        0.55,
+        0.75,
+        1.4,
+        2,
+    )  # on a head, as it is first
+    alike: float = 0.1  # of the typical loss: about the most by which two like priors differ
     # Their variance starts low if clients are ample, as it is slow to fall.
     first_intercepts: tuple[float, float] = (0.05, 0.5)
     ample_clients: int = 1000  # for each deviation of the noise

@@ -15,6 +15,7 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.mixture.covariance import LEAST_RATIO, MOST_RATIO
 from fedmix.core.mixture.e_step import Explanation, responsibilities
+from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.m_step import MIN_DISPERSION
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.stacked import Stacked
@@ -24,6 +25,7 @@ from fedmix.federation.dp.noise import Estimate
 from fedmix.federation.dp.question import NoisyQuestion
 from fedmix.federation.question import expect_modest, expect_shapes
 from fedmix.federation.view import NodeView
+from fedmix.recipes.common.compared import GIVEN
 from fedmix.recipes.private.policy import NOISY_STEPS
 
 IDLE_SHARE = 1e-3
@@ -141,6 +143,14 @@ class NoisyEM(Stacked):
         ratios = mixture.shares @ (self.variances / mixture.dispersions[:, None])
         return (1 + self.mass * ratios.view(-1, mixture.columns).mean(0)).sqrt()
 
+    def under(self, prior: HeadPrior | None) -> "NoisyEM":
+        return replace(self, mixture=replace(self.mixture, prior=prior))
+
+    def at(self, weights: Tensor) -> "NoisyEM":
+        """With (m · p,) weights that hold no noise, and stay."""
+        mixture, still = replace(self.mixture, weights=weights[None]), 0 * self.velocity
+        return replace(self, mixture=mixture, velocity=still, errors=still, name=GIVEN)
+
     def ask(self, momentum: float) -> AskNoisyStep:
         ahead = replace(self.mixture, weights=self.mixture.weights + momentum * self.velocity)
         return AskNoisyStep(ahead, self._stretch, self.bounds)
@@ -161,7 +171,7 @@ class NoisyEM(Stacked):
         gains = gains / self._stretch.repeat(old.family.outputs)
         reach = (old.dispersions + self.variances.sum(1)).sqrt()
         length = (gains * sums.gradient.value).norm(dim=1)
-        gains = rate * gains * (reach / length).clamp(max=1)[:, None]
+        gains = rate * gains * (reach / length).clamp(max=1)[:, None] * (self.name != GIVEN)
         velocity = momentum * self.velocity + gains * sums.gradient.value
         fresh = (gains * sums.gradient.error).square() / (1 - momentum**2)
         shares = sums.clients.value.clamp(min=sums.clients.error / 2)
