@@ -53,7 +53,8 @@ def verdict(*errors):
         means = {"fedmix": ours, "pooled": pooled, "intercept": intercept, "local": 9}
         means |= {"gain": pooled - ours, "gain_over_intercept": intercept - ours}
         rows.append(
-            {"revealed": revealed, "curves": None, "gain_from_curves": None}
+            {"revealed": revealed, "hurt": 0.0}
+            | dict.fromkeys(["curves", "gain_from_curves", "counts", "fine_tuned"])
             | {k: {"mse": v, "se": 0.1} for k, v in means.items()}
         )
     result = {"family": "gaussian", "loss": "mse", "clients": 8, "results": rows}

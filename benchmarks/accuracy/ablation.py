@@ -21,7 +21,7 @@ import pandas as pd
 from benchmarks.data.probes import PROBES, Probe
 from benchmarks.markdown import markdown
 from fedmix import Model
-from fedmix.core.policy import CHOICE, EM, MOVES, PRIORS, ROBUST
+from fedmix.core.policy import CHOICE, EM, MOVES, PRIORS, ROBUST, TUNING
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 
 ALL_RULES = "all rules"
@@ -77,6 +77,9 @@ RULES = {
     "early slopes": Rule(MODELS, {"few_clients": 0}),
     "distinct groups": Rule(MODELS, {"apart": inf}, ("scenarios",)),
     "natural size": Rule(MODELS, {"flat_cost": inf}, ("mixed",)),
+    "narrowing": Rule(MODELS, {"trusts": (1.0,)}, ("fanned", "numbers")),
+    "tuning a head's prior": Rule(TUNING, {"reach": 0.0}, ("heads",)),
+    "a category's own variance": Rule(PRIORS, {"many_levels": NEVER}, ("products",)),
 }
 
 

@@ -94,10 +94,14 @@ def digits(seed: int) -> dict[str, float]:
     }
 
 
-def head(seed: int) -> dict[str, object]:
+def head(seed: int, **sizes: int) -> dict[str, object]:
     """In a new process, so that the peak memory is this fit's."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(footprint, (seed,))
+        return pool.apply(footprint, (seed,), sizes)
+
+
+def hundred(seed: int) -> dict[str, object]:
+    return head(seed, classes=100)
 
 
 def footprint(seed: int, **sizes: int) -> dict[str, object]:
@@ -126,14 +130,14 @@ def _sizes(model: fedmix.Model) -> dict[str, int]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (groups, digits, head)}
+    cases = {case.__name__: case for case in (groups, digits, head, hundred)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(cases), default=list(cases))
-    parser.add_argument("--seeds", type=int, default=3, help="the head runs once")
+    parser.add_argument("--seeds", type=int, default=3, help="the heads run once")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.cases:
-        seeds = range(1 if name == "head" else arguments.seeds)
+        seeds = range(1 if name in ("head", "hundred") else arguments.seeds)
         rows = pd.DataFrame({"seed": seed, **cases[name](seed)} for seed in seeds)
         print(f"### {name}\n\n{markdown(rows.round(3))}\n", flush=True)
 

@@ -84,7 +84,9 @@ def six_groups(seed: int) -> tuple[LogisticGroups, Clients]:
     return truth, truth.draw(30_000, 4, seed)
 
 
-def wide_head(seed: int, d: int = 512, clients: int = 5000) -> tuple[LogisticGroups, Clients]:
-    """Four groups' heads of 10 classes, and clients of 10 rows."""
-    truth = LogisticGroups.of(groups=4, d=d, classes=10, norm=5, seed=seed)
+def wide_head(
+    seed: int, d: int = 512, clients: int = 5000, classes: int = 10
+) -> tuple[LogisticGroups, Clients]:
+    """Four groups' heads, and clients of 10 rows."""
+    truth = LogisticGroups.of(groups=4, d=d, classes=classes, norm=5, seed=seed)
     return truth, truth.draw(clients, 10, seed)

@@ -62,7 +62,7 @@ class Head:
         return (self._features(rows) @ self.weights + shifts[asked]).softmax(1).numpy()
 
     def fine_tuned(self, levels: float, slopes: float, history: Sample, rows: Sample) -> np.ndarray:
-        """Each client trains the head on its rows, held towards it by a prior of these variances."""
+        """Each client trains the head on its rows, held to it by a prior of these variances."""
         known, asked, count = number_together(history.clients, rows.clients)
         places = pd.Series(known).groupby(known).cumcount().to_numpy()
 

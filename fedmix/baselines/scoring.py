@@ -32,7 +32,7 @@ class Scoring:
 def _on_outputs(
     rivals: Callable[[Sample], dict[str, Predictor]],
 ) -> Callable[..., dict[str, Predictor]]:
-    """With a trained head, the rivals take its output as their one column, which recalibrates it."""
+    """With a trained head, the rivals' one column is its output, which recalibrates it."""
 
     def made(training: Sample, _: int, head: Tensor | None) -> dict[str, Predictor]:
         def seen(rows: Sample) -> Sample:

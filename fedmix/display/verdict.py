@@ -39,6 +39,8 @@ def evaluation_text(result: dict[str, Any]) -> str:
     for key, title in PERCENTAGES.items():
         if key in rows[0]["fedmix"]:
             parts += [title, _table(rows, partial(_percentage, key))]
+    if hurt := [f"{row['hurt']:.0%} with {row['revealed']}" for row in rows if row["revealed"]]:
+        parts.append(f"Clients who do worse than with no rows revealed: {', '.join(hurt)}.")
     rivals = {
         "pooled": TARGET_TYPES[result["family"]].pooled_title,
         "intercept": "A random intercept",
@@ -105,7 +107,6 @@ def _gains(row: dict[str, Any], loss: str) -> list[str]:
         f"With up to {counted(row['revealed'], 'row')} revealed, the gain is "
         f"{_estimate(over_pooled, loss)} over the pooled model, "
         f"and {_estimate(over_intercept, loss)} over a random intercept.",
-        f"{row['hurt']:.0%} of the clients do worse with those rows than without.",
     ]
 
 

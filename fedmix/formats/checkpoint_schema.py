@@ -29,6 +29,7 @@ from fedmix.federation.settings import Settings
 from fedmix.federation.state import State
 from fedmix.formats.model_file import Exchange
 from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.plan import Auto
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
@@ -80,8 +81,8 @@ SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps par
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),
     "state": (State, "recipe context stage rounds"),
-    "auto": (Auto, "standings"),
-    "paper": (Paper, "standings"),
+    "auto": (Auto, "standings trust"),
+    "paper": (Paper, "standings trust"),
     "private": (Private, "standings events line"),
     "context": (
         FitContext,
@@ -110,6 +111,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "restart": (Restarting, "plain"),
     "refine": (Refining, "search comparison limit"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
+    "narrow": (Narrowing, "contender:compared trust"),
     "polish": (Polishing, "contender:compared left best"),
     "calibrate": (Calibrating, "contender:compared left best"),
     "gates": (Gating, "plain converged em coefficients left shift refits"),

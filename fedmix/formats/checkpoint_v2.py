@@ -7,7 +7,7 @@ from fedmix.formats.checkpoint_v1 import Tree, record
 def migrate(old: Tree) -> Tree:
     state, known = old["state"], old["state"]["known"]
     settings, context = known["settings"], known | record("context")
-    recipe = record(settings["method"], standings=state["standings"])
+    recipe = record(settings["method"], standings=state["standings"], trust=state["trust"])
     if state["$record"] == "noisy_state":
         budget = record("budget", epsilon=settings["epsilon"], delta=settings["delta"])
         counts = {"spent": known["spent"], "inflation": known["population"]["inflation"]}
@@ -17,11 +17,6 @@ def migrate(old: Tree) -> Tree:
     stage = state["stage"]
     if stage["$record"] == "compare":  # its scores were of another kind, and will be asked again
         stage = stage | {"comparison": stage["comparison"] | {"scores": None}, "chosen": None}
-    if stage["$record"] == "narrow":  # a stage that is no more: its winner goes on to its polish
-        winner = stage["contender"] | {"folds": 0, "converged": False, "resting": False}
-        free = winner["constraints"] | {"movable": None}
-        winner |= {"fits": winner["fits"][-1:], "constraints": free}
-        stage = record("polish", contender=winner, left=settings["max_exchanges"])
     maximises = settings["method"] == "auto"
     narrow = "fitted" in stage and stage["fitted"]["mixture"]["weights"].shape[1] <= WIDEST
     stage = stage | {"refits": maximises, "informs": maximises and narrow}

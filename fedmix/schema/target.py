@@ -248,5 +248,5 @@ def _check_count(classes: int, withheld: bool) -> None:
     require(classes >= 2, "the target has a single class in every row; it needs two or more")
     require(
         classes <= MAX_CLASSES,
-        f"the nodes hold {classes:,} classes in all, and the limit is {MAX_CLASSES}; merge some",
+        f"the nodes hold {classes:,} classes in all, and the limit is {MAX_CLASSES:,}; merge some",
     )

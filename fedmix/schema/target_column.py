@@ -70,7 +70,7 @@ class TargetColumn(Checked):
                 errors[one.name] = bad_cells(column, bad, *one.refusal)
         firsts = _first_of_each(y)
         if len(firsts) > MAX_CLASSES:
-            problem = f"is one class more than the limit of {MAX_CLASSES}"
+            problem = f"is one class more than the limit of {MAX_CLASSES:,}"
             beyond = np.arange(len(y)) == firsts[MAX_CLASSES]
             errors[CLASSES.name] = bad_cells(column, beyond, problem, "merge some, or fit numbers")
             firsts = firsts[:0]

@@ -110,9 +110,7 @@ def row_counts(rows, least):
     whitened = Node(clean)
     plain = Mixture.plain(torch.zeros(1, 3).double(), torch.ones(1).double(), "student")
     plain = replace(plain, family_name="gaussian")
-    question = replace(
-        request.question, steps=(AskStep((plain,), 0, True),), test=None, scores=None
-    )
+    question = replace(request.question, steps=(AskStep((plain,), 0, True),), scores=None)
     sums = whitened.answer(replace(request, question=question, largest=1e12)).steps[0].sums
     sharp = replace(
         plain,
@@ -149,7 +147,7 @@ def moments_less_step(rows, least):
     moments = node.answer(requests[1]).by_row[:-1, :-1]
     plain = Mixture.plain(torch.zeros(1, 3).double(), torch.ones(1).double(), "student")
     step = AskStep((replace(plain, family_name="gaussian"),), 0, True)
-    question = replace(request.question, steps=(step,), test=None, scores=None)
+    question = replace(request.question, steps=(step,), scores=None)
     curvature = node.answer(replace(request, question=question)).steps[0].sums.curvature[0]
     back = torch.linalg.inv(request.whitening.columns)
     return moments - back.T @ curvature @ back

@@ -55,7 +55,9 @@ def one_of_each():
         request.question.kind: request for request in requests if request.question.kind != "fits"
     }
     fits = [request for request in requests if request.question.kind == "fits"]
-    by_kind["refine"] = next(request for request in fits if request.question.test)
+    by_kind["refine"] = next(
+        request for request in fits if request.question.steps[0].probes is not None
+    )
     by_kind["compare"] = next(request for request in fits if request.question.scores)
     return rows, by_kind
 

@@ -77,12 +77,16 @@ def test_leads_that_go_in_a_circle_leave_the_first_choice():
     assert Leads(gains, torch.ones(3, 3), doubles(1, 1, 1)).first_unbeaten([2, 0, 1]) == 2
 
 
-def test_a_search_that_cannot_forget_never_sees_the_clients_that_score_it():
+def test_a_search_that_cannot_forget_learns_nothing_from_the_clients_that_judge_it():
     x, clients = randn(720, 22), torch.arange(90).repeat_interleave(8)
     held = (client_keys(clients.numpy(), 0) % 3 == 0)[:, None]
     node = Node(hold(x, torch.arange(720) % 3, clients))
     state = first_state(Settings(family="classes", groups=2))
-    while state.stage.name != "refine" or not state.stage.search.calm_steps:
+    while (
+        state.stage.name != "refine"
+        or not getattr(state.stage, "search", None)
+        or not state.stage.search.calm_steps
+    ):
         state, _ = state.advance(node.answer(state.request()))
     other = Node(hold(x.where(~held, -x), torch.arange(720) % 3, clients))
     steps = [one.answer(state.request()).steps[0] for one in (node, other)]
@@ -90,7 +94,7 @@ def test_a_search_that_cannot_forget_never_sees_the_clients_that_score_it():
         (~held).sum() / 8
     )
     torch.testing.assert_close(vars(steps[0].sums), vars(steps[1].sums))
-    torch.testing.assert_close(vars(steps[0].moves), vars(steps[1].moves))
+    assert steps[0].moves.judges.sum() == pytest.approx(held.sum() / 8)
 
 
 @pytest.mark.parametrize("converged", [False, True])

@@ -142,7 +142,12 @@ def test_a_column_of_an_array_may_be_the_exposure():
         (None, ["1", "2", "a77"], {}, "row 2, .*'a77' is not a number"),
         ("count", ["1", "0", "a77"], {}, "row 2, .*'a77' is not a number"),
         ("classes", [77, 77], {}, "a single class"),
-        ("classes", list(range(27, 90)), {}, "row 50, .*'77' is one class more than .* 50"),
+        (
+            "classes",
+            list(range(-923, 90)),
+            {},
+            "row 1,?000, .*'77' is one class more than .* 1,000",
+        ),
         ("count", [1, 2], {"exposure": [1, 0]}, "row 1, .*exposure that is not positive"),
         ("count", [1, 2], {"exposure": [None, 1]}, "row 0, .*exposure that is missing"),
         (None, [1, 2], {"exposure": [1, 1]}, "for counts only"),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores, Standing
 from fedmix.core.policy import CHOICE
 from fedmix.federation.context import FitContext
@@ -43,10 +44,7 @@ class Comparison:
 
     def ask_scores(self, context: FitContext) -> AskScores:
         folds = range(min(one.folds for one in self.models))
-        models = tuple(tuple(one.fits[f].predictive for one in self.models) for f in folds)
-        return AskScores(
-            models, context.compared, total_loss(context), error_cap(models[0], context)
-        )
+        return ask_scores([[one.fits[f].predictive for one in self.models] for f in folds], context)
 
     def advance(
         self, answers: Sequence[StepAnswer], scores: Scores | None, rate: float, context: FitContext
@@ -116,3 +114,9 @@ class Comparison:
             Standing(model=n, groups=None, mse=None, se=None, chosen=False) for n in self.failed
         )
         return *scored, *failed
+
+
+def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
+    """Of models by fold."""
+    cap = error_cap(models[0], context)
+    return AskScores(tuple(map(tuple, models)), context.compared, total_loss(context), cap)

@@ -7,6 +7,7 @@ describe   their moments whiten the columns
 (discover) the paper's scout gives candidates to start from
 refine     EM searches for a list of groups, beside the simple models
 compare    all models are scored on held-out clients, and one is chosen
+(narrow)   held-out clients say how far to trust its random slopes
 polish     the winner takes its last steps. If it is the list, `refine` goes on instead.
 (gates)    attributes learn to predict a client's group
 select     the model goes to the nodes
@@ -23,6 +24,7 @@ from fedmix.core.mixture.validation import Standing
 from fedmix.federation.state import State
 from fedmix.recipes.auto import heads, models, starts
 from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
@@ -49,6 +51,9 @@ class Auto(OpenRecipe):
                 return _with_winner(state, stage, chosen)
             case Refining(search=Search() as search):  # the list has won, and is finished
                 return self.finish(state, search.mixture, search.converged)
+            case Narrowing(trust=float(trust)):
+                polishing = Polishing(stage.compared.alone(context), state.left)
+                return state.noting(trust=trust).at(polishing)
             case Comparing() | Refining():
                 # Every model has failed numerically. The start, from the moments, always stands.
                 failed = Standing(model=POOLED, groups=None, mse=None, se=None, chosen=True)
@@ -57,23 +62,19 @@ class Auto(OpenRecipe):
         return super().after(state)
 
     def begin(self, state: State) -> State:
-        return _begin(state)
-
-
-def _begin(state: State) -> State:
-    context, settings = state.context, state.context.settings
-    if context.wide:
-        left = max(1, int(MODELS.settling * state.left))
-        return state.at(Settling(heads.first_models(context), left))
-    if settings.start is None:
-        if not (settings.discovery and context.at_least(2)):
-            return _refine(state, starts.fresh(context, None))
-        return state.at(Discovering.start(context, state.left))
-    earlier = starts.earlier(context)
-    if not starts.stands_in_for_search(earlier, context):
-        return _refine(state, starts.padded(earlier, context) if earlier.rank else earlier)
-    comparison = Comparison().joined(models.around(earlier, context), context)
-    return state.at(Comparing(comparison, None, False, MODELS.steps, warm=True))
+        context, settings = state.context, state.context.settings
+        if context.wide:
+            left = max(1, int(MODELS.settling * state.left))
+            return state.at(Settling(heads.first_models(context), left))
+        if settings.start is None:
+            if not (settings.discovery and context.at_least(2)):
+                return _refine(state, starts.fresh(context, None))
+            return state.at(Discovering.start(context, state.left))
+        earlier = starts.earlier(context)
+        if not starts.stands_in_for_search(earlier, context):
+            return _refine(state, starts.padded(earlier, context) if earlier.rank else earlier)
+        comparison = Comparison().joined(models.around(earlier, context), context)
+        return state.at(Comparing(comparison, None, False, MODELS.steps, warm=True))
 
 
 def _refine(state: State, plain: Mixture) -> State:
@@ -110,4 +111,7 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if winner.name == GROUPS and stage.search is not None and not context.wide:
         search = stage.search.reopened() if context.blind else stage.search
         return state.at(Refining(search, Comparison(), search.limit))
+    has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs
+    if has_random_slopes and state.left > 0:
+        return state.at(Narrowing(winner))
     return state.at(Polishing(winner.alone(context), state.left))

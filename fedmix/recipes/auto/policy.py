@@ -46,6 +46,7 @@ class ModelPolicy:
     settling: float = 0.25  # of the exchanges left, for a wide fit's models of one group
     steps: int = 6  # in which groups with effects come near enough to be judged
     scoring_period: int = 3  # exchanges: the last of each carries scores, after which losers rest
+    trusts: tuple[float, ...] = (1.0, 0.75, 0.5)  # parts of the random effects' spread to try
 
 
 SEARCH = SearchPolicy()

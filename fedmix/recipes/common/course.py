@@ -33,6 +33,8 @@ HALF_A_CLIENT = 0.5  # a component with less is no group
 
 @dataclass(frozen=True)
 class OpenRecipe(Recipe):
+    trust: float = 1.0  # in the random effects' spread
+
     # Whether its candidates maximise the likelihood. Others stay as found, with no standard errors.
     maximises: ClassVar[bool] = True
 
@@ -97,5 +99,6 @@ class OpenRecipe(Recipe):
             newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
         most = context.settings.groups
         fitted = Fitted.of(mixture, newcomer, outliers, context.frame, most, context.curves)
+        fitted = replace(fitted, trust=self.trust)
         informs = self.maximises and mixture.width <= WIDEST and context.settings.head is None
         return state.at(Delivering(fitted, self.standings or (), converged, informs=informs))

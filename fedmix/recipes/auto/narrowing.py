@@ -1,0 +1,34 @@
+"""How far a client's few rows should move its random slopes, as held-out clients show it.
+
+Where noise has heavy tails or varies with the row, the fitted spread lets them move too far.
+"""
+
+from dataclasses import dataclass, replace
+
+from fedmix.federation.context import FitContext
+from fedmix.federation.question import Stage
+from fedmix.recipes.auto.comparison import ask_scores
+from fedmix.recipes.auto.policy import MODELS
+from fedmix.recipes.common.compared import ComparedModel
+from fedmix.recipes.common.em_questions import AskFits, FitAnswer
+
+
+@dataclass(frozen=True)
+class Narrowing(Stage[FitAnswer]):
+    compared: ComparedModel  # the winner, still with its folds
+    trust: float | None = None
+    name = "narrow"
+
+    @property
+    def done(self) -> bool:
+        return self.trust is not None
+
+    def ask(self, context: FitContext) -> AskFits:
+        folds = self.compared.fits[: context.folds]
+        models = [[fit.predictive.narrowed(trust) for trust in MODELS.trusts] for fit in folds]
+        return AskFits((), context.largest_sum, ask_scores(models, context))
+
+    def advance(self, answer: FitAnswer, context: FitContext) -> "Narrowing":
+        assert answer.scores is not None
+        preferred = [0, *answer.scores.errors.argsort().tolist()]  # the fitted spread, if unbeaten
+        return replace(self, trust=MODELS.trusts[answer.scores.leads.first_unbeaten(preferred)])
