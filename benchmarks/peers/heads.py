@@ -1,4 +1,4 @@
-"""Ways to personalise a trained head. Each is tuned on known clients, for each length of history."""
+"""Ways to personalise a trained head, each with a grid of settings."""
 
 from collections.abc import Callable
 from functools import partial

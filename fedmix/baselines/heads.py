@@ -108,4 +108,6 @@ class Head:
         def losses(gain: Tensor, moves: Tensor) -> Iterable[Tensor]:
             yield moved(gain, moves)._loss(rows) + moves.square().sum() / 2
 
-        return moved(*minimise(losses, (torch.ones(1), 0 * self.weights), rows.weights.sum()))
+        return moved(
+            *minimise(losses, (torch.ones(1), torch.zeros(self.weights.shape)), rows.weights.sum())
+        )

@@ -101,4 +101,6 @@ class OpenRecipe(Recipe):
         fitted = Fitted.of(mixture, newcomer, outliers, context.frame, most, context.curves)
         fitted = replace(fitted, trust=self.trust)
         informs = self.maximises and mixture.width <= WIDEST and context.settings.head is None
-        return state.at(Delivering(fitted, self.standings or (), converged, informs=informs))
+        return state.at(
+            Delivering(fitted, state.recipe.standings or (), converged, informs=informs)
+        )
