@@ -21,6 +21,8 @@ from fedmix.schema.frames import as_pandas, check_order, without_torch
 from fedmix.schema.given import names_a_column
 from fedmix.schema.history import Asked, Reader, positions_among
 
+Learn = Callable[[Block], ClientPosterior]
+
 RULES = ("posterior", "best", "tournament")
 HELD_DOWN = "rows whose prediction was held down, as it lay far above the counts in training"
 
@@ -130,7 +132,9 @@ class Posterior:
             means[strangers] += gated_gains(new.batches(strangers), self._fitted.mixture)[:, 0, 0]
             return means.to(self._reader.centre)
         means, held_down = new.x.new_empty(len(new), family.outputs), 0
-        for own, rows, owners in self._histories(new, positions, self._personal):
+        for own, rows, owners in self._histories(
+            new, positions, self._personal, self._fitted.stranger
+        ):
             prediction = own.predict(new.batches(rows), owners)
             means[rows] = prediction.means[..., 0]
             held_down += int(prediction.held_down.sum())
@@ -154,13 +158,14 @@ class Posterior:
         asked, positions = self._locate(x, clients, exposure=exposure, sample_weight=sample_weight)
         new = self._fitted.new_rows(*asked)
         levels, ends = new.x.new_tensor([1 - level, 1 + level]) / 2, new.x.new_empty(len(new), 2)
-        for own, rows, owners in self._histories(new, positions, self._fitted.posterior):
+        learn = self._fitted.posterior
+        for own, rows, owners in self._histories(new, positions, learn, learn):
             ends[rows] = own.quantiles(new.batches(rows), owners, levels)
         lower, upper = ends.to(self._reader.centre).unbind(1)
         return lower, upper
 
     def _histories(
-        self, new: Block, positions: Tensor, learn: Callable[[Block], ClientPosterior]
+        self, new: Block, positions: Tensor, learn: Learn, guess: Learn
     ) -> Iterator[tuple[ClientPosterior, Tensor, Tensor]]:
         """What is learned of some histories, some of the `new` rows, and whose history each has."""
         fitted, mixture = self._fitted, self._fitted.mixture
@@ -176,7 +181,7 @@ class Posterior:
             for piece in zip(rows.split(few), owners.split(few), strict=True):
                 yield own, *piece
         for rows in order[starts[-1] :].split(at_a_time):
-            yield fitted.posterior(new.batches(rows)), rows, torch.arange(len(rows)).to(rows)
+            yield guess(new.batches(rows)), rows, torch.arange(len(rows)).to(rows)
 
     def _locate(self, x: Any, clients: Any, **measures: Any) -> tuple[Asked, Tensor]:
         """The rows, and the position of each one's client."""

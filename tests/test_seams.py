@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
@@ -13,7 +13,10 @@ from benchmarks.accuracy.ablation import RULES
 from fedmix.core import policy as engine
 from fedmix.core.families.count import POISSON_NOISE
 from fedmix.core.families.registry import FAMILIES
+from fedmix.core.features.rotation import Rotation
 from fedmix.core.mixture.effects import Effects
+from fedmix.core.mixture.head_prior import HeadPrior
+from fedmix.core.mixture.kronecker import Kronecker
 from fedmix.core.mixture.low_rank import LowRank
 from fedmix.federation.request import Request
 from fedmix.flower import InProcessGrid, make_client_app
@@ -70,12 +73,19 @@ def test_every_kind_of_family_is_tried():
     assert tried == {type(family) for family in FAMILIES.values()}
 
 
-@pytest.mark.parametrize(("prior", "mixture"), [(Effects, LEAST_SQUARES), (LowRank, MIXED)])
+ROTATION = Rotation(randn(3, 2) / 4, 1.5)
+HEADED = replace(LEAST_SQUARES, prior=HeadPrior(doubles(0.7, 0.2, 0), doubles(), ROTATION))
+
+
+@pytest.mark.parametrize(
+    ("prior", "mixture"), [(Effects, LEAST_SQUARES), (LowRank, MIXED), (Kronecker, HEADED)]
+)
 def test_a_clients_effects_follow_the_dense_formulas(prior, mixture):
     block, new, one = ragged_block([1, 3, 7], 4), ragged_block([2, 2, 2], 4, seed=9), mixture[[1]]
     solved = prior.of(block, one, one.family.terms)
     shifts = torch.zeros(3, 4).double() + solved.effects.shifts(one, torch.ones(3, 1).double())
     means, variances = solved.effects.predictors(one, new, slice(None))
+    one = one.dense()
     between = one.directions @ one.covariances[0] @ one.directions.T
     for client, (x, y) in enumerate(batches_of(block)):
         rows, own = covariance(x, one, 0), new.x[client]

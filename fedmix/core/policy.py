@@ -28,6 +28,8 @@ class EMPolicy:
     # Of the squares and the degrees of freedom, whatever a step claims to fit.
     least_left: float = 0.2
     all_heard: float = 0.99  # a response rate that counts as complete
+    # A wide model has also converged once its log-likelihood per row stays so flat for so long.
+    flat: tuple[float, int] = (0.002, 6)
     settled: float = 0.02  # the pace at which a model has converged
 
 
@@ -58,6 +60,7 @@ class MovePolicy:
 
     # Log-likelihood that a spurious component gains, beside BIC's terms.
     chance_per_weight: float = 1.3
+    held_out_chance: float = 0.07  # the part of that on held-out clients, as twins share out labels
     split_margin: float = 2.5  # standard errors beyond the largest eigenvalue of noise, √(2p)
     split_parts: tuple[float, float] = (0.05, 0.8)  # of a dispersion, that a split may explain
     untried: float = 4.0  # the score for dropping a new component

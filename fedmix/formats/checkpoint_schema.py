@@ -81,8 +81,8 @@ SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps par
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes"),
     "state": (State, "recipe context stage rounds"),
-    "auto": (Auto, "standings trust"),
-    "paper": (Paper, "standings trust"),
+    "auto": (Auto, "standings trust newcomer"),
+    "paper": (Paper, "standings trust newcomer"),
     "private": (Private, "standings events line"),
     "context": (
         FitContext,
@@ -112,8 +112,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "refine": (Refining, "search comparison limit"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
     "narrow": (Narrowing, "contender:compared trust"),
-    "polish": (Polishing, "contender:compared left best"),
-    "calibrate": (Calibrating, "contender:compared left best"),
+    "polish": (Polishing, "contender:compared left best objectives"),
+    "calibrate": (Calibrating, "contender:compared left best objectives"),
     "gates": (Gating, "plain converged em coefficients left shift refits"),
     "select": (Delivering, f"{SELECT} informs"),
     # What they hold.

@@ -94,7 +94,11 @@ class Contents:
     def prior(self) -> Prior:
         t, family = self.tensors, FAMILIES[self.family_name]
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
-        return Prior(family, *components, t.get("gates"), t["pooled"], t.get("ceiling"))
+        prior = Prior(family, *components, t.get("gates"), t["pooled"], t.get("ceiling"))
+        if "head_scales" not in t or "gates" in t:
+            return prior
+        first = {name: getattr(prior, name)[:1] for name in ("dispersions", "shares", "factors")}
+        return prior._replace(weights=prior.newcomer[None], **first)  # as in `Fitted.stranger`
 
     @property
     def fitted(self) -> Fitted:

@@ -14,6 +14,7 @@ from tests.formats.test_checkpoint import grid
 from tests.formats.test_schemas import OPTIONS, table_for
 from tests.support import SAMPLES
 from tests.test_excess_zeros import visits
+from tests.test_heads import skewed, true_head
 
 FOLDER = SAMPLES / "format-3"
 
@@ -26,7 +27,7 @@ def make_checkpoints(name, seen):
         def keep(_):
             stage = storage.read(path, "checkpoint", 3)[0]["value"]["state"]["stage"]
             kind, scored = stage["$record"], stage.get("comparison", {}).get("scores")
-            if (traits := (kind, bool(stage.get("test")), bool(scored))) not in seen:
+            if (traits := (kind, bool(scored))) not in seen:
                 seen.add(traits)
                 shutil.copy(path, FOLDER / f"{name}-{kind}-{len(seen)}.fedmix")
 
@@ -39,3 +40,4 @@ if __name__ == "__main__":
     for name in OPTIONS:
         make_checkpoints(name, stages)
     fedmix.fit(*visits(0.35)[0], family="count", groups=1).save(FOLDER / "model.fedmix")
+    fedmix.fit(*skewed(100, 0), start=true_head()).save(FOLDER / "head.fedmix")

@@ -17,12 +17,17 @@ from fedmix.formats.checkpoint_schema import RECORDS, fields_by_key, from_tree
 from fedmix.model import contents_of
 from tests.formats.test_checkpoint import grid
 from tests.support import SAMPLES, shops
+from tests.test_heads import over_the_truth
 
 CHECKPOINTS = sorted(SAMPLES.glob("format-*/*-*.fedmix"))
 OPTIONS = {"auto": {"deviation": True}, "usual": {}, "paper": {"method": "paper", "steps": 3}}
 OPTIONS["bent"] = {"curves": True, "attributes": "size", "groups": 2, "deviation": False}
 OPTIONS["private"] = {"epsilon": 1000, "groups": 2, "max_exchanges": 40}
 OPTIONS["varied"] = {}
+HEAD = torch.nn.Linear(2, 1)
+HEAD.load_state_dict({"weight": torch.tensor([[0.0, 4]]), "bias": torch.zeros(1)})
+OPTIONS["head"] = {"start": HEAD, "groups": 2}
+OPTIONS["noisyhead"] = OPTIONS["private"] | OPTIONS["head"]
 OPTIONS["rare"] = {"epsilon": 1000, "groups": 1, "max_exchanges": 40, "family": "classes"}
 
 
@@ -76,7 +81,7 @@ def test_a_sample_checkpoint_resumes(tmp_path, path):
     strategy.start(grid(table_for(name)))
     if name == "rare":
         assert float(strategy.model(shops())[:, 1].mean()) == pytest.approx(1 / 40, rel=0.25)
-    elif name == "varied":
+    elif name in ("varied", "noisyhead"):  # whose clients may differ without groups
         own = strategy.model.posterior(table_for(name), "sales", "shop").weights[:, 0]
         assert own.sign().tolist() == [-1, 1] * 40
     else:
@@ -108,6 +113,11 @@ def test_a_model_of_format_2_keeps_its_curves_gates_and_standard_errors():
     rows = pd.DataFrame({"price": [-1.5, 0, 1.5], "region": "east", "size": 4})
     assert model(rows)[:, 0].tolist() == pytest.approx([3.52, 12, 12.52], abs=0.4)
     assert model.standard_errors.shape == (2, 3)
+
+
+def test_a_model_of_format_3_keeps_its_prior_over_the_head():
+    model = fedmix.load(SAMPLES / "format-3" / "head.fedmix")
+    assert over_the_truth(model) < 1.03
 
 
 def test_a_model_of_format_3_keeps_its_excess_zeros():

@@ -130,6 +130,13 @@ class SoftmaxWorking(Working):
         own = self.weights.view(self.shares.shape) * (1 - self.shares)
         return own.sum(2) / (self.shares.shape[2] - 1)
 
+    @property
+    def output_masses(self) -> Tensor:
+        count = self.shares.shape[2]
+        return (
+            (self.weights.view(self.shares.shape) * (1 - self.shares)).sum(1) * count / (count - 1)
+        )
+
     def contrasts(self, z: Tensor) -> Tensor:
         by_class = z.unflatten(1, self.shares.shape[1:3])
         means = torch.einsum("bnmk,bnmq->kbnq", self.shares, by_class)

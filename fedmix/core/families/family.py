@@ -43,6 +43,11 @@ class Working:
         return self.weights
 
     @property
+    def output_masses(self) -> Tensor:
+        """(B, m, K or 1) each batch's along each predictor."""
+        return self.masses[:, None]
+
+    @property
     def masses(self) -> Tensor:
         return self.row_masses.sum(1)
 

@@ -63,11 +63,20 @@ class Statistics(Stacked):
     squares: Tensor  # (K,) weighted squared residuals
     dispersion_terms: Tensor  # (K, 2) as the family gives them
     extra_terms: Tensor  # (K, ·) likewise
-    mass: Tensor  # (K,) the rows' weights, less what the random effects have fitted
+    masses: Tensor  # (K, m) the rows' weights, less what the random effects have fitted
     gradient: Tensor  # (K, p) of the log-likelihood, times the dispersion
     curvature: Tensor  # (K, m, m) likewise, along the span
     seen: Tensor  # (K, q, q) outer products of the standardised random effects
     expected: Tensor  # (K, q, q) what `seen` would be if their covariance were right
+
+    @property
+    def mass(self) -> Tensor:
+        return self.masses.mean(1)
+
+    @property
+    def weight_masses(self) -> Tensor:
+        """(K, p) about each whitened weight's curvature, which is low for a rare class."""
+        return self.masses.repeat_interleave(self.gradient.shape[1] // self.masses.shape[1], 1)
 
     @property
     def objective(self) -> float:
@@ -97,7 +106,7 @@ class Statistics(Stacked):
             squares=(pulls * working.residuals).sum((0, 1)),
             dispersion_terms=(posterior[..., None] * family.dispersion_terms(block, *at)).sum(0),
             extra_terms=(posterior[..., None] * family.extra_terms(block, *at)).sum(0),
-            mass=(posterior * working.masses).sum(0) - fitted,
+            masses=((posterior[:, None] * working.output_masses).sum(0) - fitted).T,
             gradient=block.gradients(pulls),
             curvature=effects.marginal(curvature, spanned, posterior.T.sqrt()[..., None, None]),
             seen=seen,

@@ -146,7 +146,7 @@ class EMState(Stacked):
 def _curvature_along(moves: Tensor, sums: Statistics, span: Tensor) -> Tensor:
     along = moves @ span
     exact = torch.einsum("ki,kij,kj->k", along, sums.curvature, along)
-    return exact + sums.mass * (moves - along @ span.T).square().sum(1)
+    return exact + (sums.weight_masses * (moves - along @ span.T).square()).sum(1)
 
 
 def _moved_otherwise(old: Mixture, new: Mixture, growth: Tensor, sums: Statistics) -> Tensor:

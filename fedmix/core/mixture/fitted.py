@@ -114,6 +114,13 @@ class Fitted:
         """The model's own, for what is uncertain: intervals, newcomers and standard errors."""
         return ClientPosterior.of(block, self.mixture, self.ceiling)
 
+    def stranger(self, block: Block) -> ClientPosterior:
+        """For clients without history. A personal head has one for them, unless it has gates."""
+        mixture = self.mixture
+        if mixture.prior is not None and mixture.gates is None:
+            mixture = replace(mixture[:1], weights=self.newcomer[None])
+        return ClientPosterior.of(block, mixture, self.ceiling)
+
     def personal(self, block: Block) -> ClientPosterior:
         """For a client's weights and predictions."""
         return ClientPosterior.of(block, self.mixture.narrowed(self.trust), self.ceiling)

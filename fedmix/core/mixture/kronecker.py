@@ -18,9 +18,10 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.families.family import Family, Working
 from fedmix.core.mixture.effects import Effects, Solved, Terms
-from fedmix.core.mixture.head_prior import HeadPrior
+from fedmix.core.mixture.head_prior import SLOPES, HeadPrior
 from fedmix.core.mixture.parameters import Mixture
 
+LEVEL_STEPS = 2  # where only the levels are free, as in a search for groups
 ROWS_PER_STEP = 8  # each doubling of a batch beyond so many rows gets two more steps
 
 
@@ -78,7 +79,7 @@ class Kronecker(Effects):
         system = system + torch.eye(system.shape[2])
         inverse = torch.linalg.inv(system).to(predictors)
         descent = _Descent(span, inverse, family, len(mixture))
-        for step in range(_steps(block, family)):
+        for step in range(_steps(block, prior, family)):
             working = family.working(block, predictors, dispersions) if step else working
             predictors = predictors + descent.step(working)
         coefficients = descent.coefficients.unflatten(2, (family.outputs, len(mixture)))
@@ -162,8 +163,10 @@ class _Descent:
         return factors.repeat(1, self._columns[0])[:, None] * coefficients
 
 
-def _steps(block: Block, family: Family) -> int:
+def _steps(block: Block, prior: HeadPrior, family: Family) -> int:
     """Set by the batch's length alone, so that no client's result depends on another's."""
+    if not prior.scales[SLOPES]:
+        return min(family.reweightings, LEVEL_STEPS)
     doublings = (block.y.shape[1] // (ROWS_PER_STEP + 1)).bit_length()
     return family.reweightings + 2 * doublings * (family.reweightings > 1)
 

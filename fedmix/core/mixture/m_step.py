@@ -23,8 +23,8 @@ def newton_step(
     principal axes of the columns, where every prior is diagonal.
     """
     axes, spectrum = whitening.principal_axes
-    if crossed := bool(whitening.categories) and len(mixture) == 1 and fitted > PRIORS.unshrunk:
-        axes, spectrum = crossed_prior(mixture, sums.mass, whitening, fitted)
+    if crossed := bool(whitening.categories) and len(mixture) == 1:
+        axes, spectrum = crossed_prior(mixture, sums, whitening, fitted)
     spectrum = spectrum.repeat(mixture.family.outputs)
 
     def turned(weights: Tensor, rotation: Tensor = axes) -> Tensor:
@@ -37,10 +37,10 @@ def newton_step(
     priors = ridges + to_mean + DAMPING * mixture.dispersions[:, None] * (len(mixture) == 1)
 
     inverse = torch.linalg.inv(sums.curvature + span.T * priors[:, None] @ span)
-    along = gradient @ span
-    elsewhere = (gradient - along @ span.T) / (sums.mass[:, None] + priors)
+    along, masses = gradient @ span, sums.weight_masses
+    elsewhere = (gradient - along @ span.T) / (masses + priors)
     along = (inverse @ along[..., None])[..., 0] - elsewhere @ span
-    unshrunk = sums.mass[:, None] / (sums.mass[:, None] + priors)
+    unshrunk = masses / (masses + priors)
     fitted = (inverse * sums.curvature).sum((1, 2)) + unshrunk @ (1 - span.square().sum(1))
     if mixture.family.linear and len(mixture) > 1:
         fitted = torch.full_like(fitted, mixture.width)

@@ -28,7 +28,7 @@ from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
-from fedmix.recipes.common.compared import GROUPS, POOLED, ComparedModel
+from fedmix.recipes.common.compared import GROUPS, HEAD, POOLED, ComparedModel
 from fedmix.recipes.common.course import OpenRecipe
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.paper.discovery import Discovering
@@ -88,7 +88,7 @@ def _search_wide(state: State, settled: Comparison) -> State:
     if context.settings.groups == 1:
         return _compare(state, Refining(None, rivals, 0))
     search = Search.start(heads.first_list(settled, context), context, state.left)
-    return state.at(Refining(search, rivals, int(SEARCH.part * state.left)))
+    return state.at(Refining(search, rivals, min(SEARCH.wide_steps, int(SEARCH.part * state.left))))
 
 
 def _compare(state: State, stage: Refining) -> State:
@@ -108,6 +108,9 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.comparison.standings(chosen, context))
+    if context.wide and len(winner.mixture) > 1:  # the groups' heads are each too sure to average
+        lone = [one.mixture.mean for one in stage.comparison.models if one.name == HEAD]
+        state = state.noting(newcomer=lone[0] if lone else None)
     if winner.name == GROUPS and stage.search is not None and not context.wide:
         search = stage.search.reopened() if context.blind else stage.search
         return state.at(Refining(search, Comparison(), search.limit))

@@ -10,6 +10,7 @@ from fedmix.core.mixture.entries import Entries
 from fedmix.core.mixture.m_step import absent
 from fedmix.core.mixture.moves import MoveScores, MoveStatistics
 from fedmix.core.mixture.parameters import Mixture
+from fedmix.core.policy import MOVES
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.sampling import Window
@@ -65,7 +66,7 @@ class Search:
         fed = away | (rows >= rows.max().clamp(max=enough)) | (self.steps < SEARCH.least_rush)
         if answer.moves is None:
             return replace(search, entries=search.entries[fed])
-        fitted = search.entries.em.fitted * (not folds)  # held-out clients gain nothing by chance
+        fitted = search.entries.em.fitted * (MOVES.held_out_chance if folds else 1)
         scores = MoveScores.of(asked, sums, answer.moves, self.entries.probes, fitted)
         entries, scores = search.entries.reviewed(answer.moves, scores, away)
         listed = fed & ~outlier_components(entries.em.reached, context.frame, context.rows)

@@ -34,6 +34,7 @@ HALF_A_CLIENT = 0.5  # a component with less is no group
 @dataclass(frozen=True)
 class OpenRecipe(Recipe):
     trust: float = 1.0  # in the random effects' spread
+    newcomer: Tensor | None = None  # whitened weights, if the mixture's mean would not serve
 
     # Whether its candidates maximise the likelihood. Others stay as found, with no standard errors.
     maximises: ClassVar[bool] = True
@@ -93,7 +94,7 @@ class OpenRecipe(Recipe):
         outliers = outlier_components(mixture, context.frame, context.rows)
         emptied = mixture.shares * context.clients < HALF_A_CLIENT
         outliers = (outliers | emptied) & self.maximises
-        newcomer = mixture.mean
+        newcomer = mixture.mean if self.newcomer is None else self.newcomer
         if moments is not None and mixture.family.linear:
             moments = moments if shift is None or mixture.gates is None else moments + shift
             newcomer = newcomer_weights(mixture, moments, context.balanced_rows)

@@ -16,6 +16,7 @@ class Polishing(Stage[FitAnswer]):
     compared: ComparedModel
     left: int  # exchanges
     best: ComparedModel | None = None  # as it stood when it was likeliest
+    objectives: tuple[float, ...] = ()  # the latest
     name = "polish"
     interruptible = True
 
@@ -54,4 +55,8 @@ class Polishing(Stage[FitAnswer]):
             or (compared.objective or 0) >= (best.objective or 0)
         ):
             best = replace(self.compared, objective=compared.objective)
-        return replace(self, compared=compared, left=self.left - 1, best=best)
+        band, steps = EM.flat
+        recent = (*self.objectives, compared.objective or 0)[-steps:]
+        if context.wide and len(recent) == steps and max(recent) - min(recent) < band:
+            compared = replace(compared, converged=True)
+        return replace(self, compared=compared, left=self.left - 1, best=best, objectives=recent)
