@@ -25,6 +25,7 @@ from fedmix.schema.arrays import Arrays, deal, number_clients
 from fedmix.schema.attributes import named_attributes
 from fedmix.schema.frames import Column, Features, as_pandas
 from fedmix.schema.given import hold
+from fedmix.schema.times import as_time, time_notes
 
 NO_TIMEOUT = 1e7  # seconds; nodes in this process are never late
 
@@ -40,6 +41,7 @@ def fit(
     sample_weight: Column | None = None,
     attributes: str | int | Collection[str | int] | None = None,
     curves: bool | None = None,
+    time: str | int | None = None,
     method: Literal["auto", "paper"] = "auto",
     groups: int | None = None,
     seed: int = 0,
@@ -75,6 +77,8 @@ def fit(
         attributes: names or positions of columns of x that are constant within a client, and
             predict its group.
         curves: whether to learn a non-linear term that all clients share.
+        time: the name or position of a column of x that orders each client's rows. A client's
+            level may then drift, and models are compared on later rows.
         method: "auto", or "paper" for the algorithm of Jain et al. alone.
         groups: an upper bound on the number of groups, if one is known.
         seed: of every random choice, but for masks and privacy noise.
@@ -87,8 +91,8 @@ def fit(
         progress: whether to show a progress bar; by default, on a terminal.
         on_exchange: called with each new entry of the trace.
         max_exchanges: the most round trips to spend. A fit that has not converged by then warns.
-        start: an earlier model to refine, in place of discovery. Its family, curves, attributes,
-            exposure and weights carry over, unless they are given. Or a network's trained last
+        start: an earlier model to refine, in place of discovery. Its family, curves, time,
+            attributes, exposure and weights carry over, unless they are given. Or a network's trained last
             layer, to recalibrate and lean on: x is then its input, and classes are its outputs.
         deviation: whether clients have random effects around their group. By default, held-out
             clients decide.
@@ -129,7 +133,14 @@ def fit(
             _check_anchors(anchors, data)
         strategy.start(grid, timeout=NO_TIMEOUT)
 
-    own_notes = data.notes if isinstance(data, Table) else ()
+    own_notes = [*data.notes] if isinstance(data, Table) else []
+    if (
+        isinstance(data, Table)
+        and options.get("time") is None
+        and epsilon is None
+        and method == "auto"
+    ):
+        own_notes += time_notes(data)
     for note in dict.fromkeys([*own_notes, *strategy.report["notes"]]):
         warn(note)
     if isinstance(data, Table):
@@ -149,7 +160,8 @@ def prepared(
     given |= {name: one for name, one in implied.items() if given.get(name) is None}
     measures = {name: given.pop(name) for name in ("exposure", "sample_weight")}
     attributes = named_attributes(x, given.get("attributes"))
-    return hold(x, y, clients, **measures), given | {"attributes": attributes}
+    time = None if given.get("time") is None else named_attributes(x, as_time(given["time"]))[0]
+    return hold(x, y, clients, **measures), given | {"attributes": attributes, "time": time}
 
 
 def _grid(data: Table | Arrays, nodes: int, min_batches: int, private: bool) -> InProcessGrid:

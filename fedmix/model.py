@@ -162,13 +162,13 @@ class Model(torch.nn.Module):
         """One client's own model, from its rows. Warns if no group fits the client.
 
         It is an `nn.Linear`, unless the model has curves. For classes it gives a logit for each,
-        and for counts the logarithm of the rate.
+        and for counts the logarithm of the rate. With `time`, it is as of the client's last row.
         """
         posterior = self.posterior(x, y, rule=rule, exposure=exposure, sample_weight=sample_weight)
         if not posterior.fits.all():
             warn("no group fits this client, so its model is a poor guess")
-        weights = self._family.head(only_client(posterior))
-        head = head_of(weights, contents_of(self).fitted.design).to(self._weights)
+        weights, design = only_client(posterior)
+        head = head_of(weights, design).to(self._weights)
         if isinstance(x, Tensor) and x.dtype != weights.dtype:
             head.register_forward_pre_hook(_in_own_dtype)
         return head

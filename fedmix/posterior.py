@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.block import PIECE_CELLS, Block
+from fedmix.core.features.design import Design
 from fedmix.core.mixture.client_posterior import ClientPosterior, some_group_fits
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.newcomer import gated_gains
@@ -130,6 +131,9 @@ class Posterior:
             means = (new.x[:, 0] * self._centred[positions]).sum(1)
             strangers = positions == len(self.clients)
             means[strangers] += gated_gains(new.batches(strangers), self._fitted.mixture)[:, 0, 0]
+            if self._fitted.mixture.drift is not None:
+                for own, rows, owners in self._histories(new, positions, self._personal, None):
+                    means[rows] = own.predict(new.batches(rows), owners).means[:, 0, 0]
             return means.to(self._reader.centre)
         means, held_down = new.x.new_empty(len(new), family.outputs), 0
         for own, rows, owners in self._histories(
@@ -160,12 +164,13 @@ class Posterior:
         levels, ends = new.x.new_tensor([1 - level, 1 + level]) / 2, new.x.new_empty(len(new), 2)
         learn = self._fitted.posterior
         for own, rows, owners in self._histories(new, positions, learn, learn):
-            ends[rows] = own.quantiles(new.batches(rows), owners, levels)
+            block = new.batches(rows)
+            ends[rows] = own.quantiles(block, owners, levels, self._fitted.unforeseen(block))
         lower, upper = ends.to(self._reader.centre).unbind(1)
         return lower, upper
 
     def _histories(
-        self, new: Block, positions: Tensor, learn: Learn, guess: Learn
+        self, new: Block, positions: Tensor, learn: Learn, guess: Learn | None
     ) -> Iterator[tuple[ClientPosterior, Tensor, Tensor]]:
         """What is learned of some histories, some of the `new` rows, and whose history each has."""
         fitted, mixture = self._fitted, self._fitted.mixture
@@ -180,6 +185,8 @@ class Posterior:
             few = max(1, min(at_a_time, PIECE_CELLS // own.explained.effects.cells))
             for piece in zip(rows.split(few), owners.split(few), strict=True):
                 yield own, *piece
+        if guess is None:
+            return
         for rows in order[starts[-1] :].split(at_a_time):
             yield guess(new.batches(rows)), rows, torch.arange(len(rows)).to(rows)
 
@@ -213,6 +220,7 @@ def newcomers_mean(fitted: Fitted) -> str:
     return "the mean over clients" + " of like attributes" * (fitted.mixture.gates is not None)
 
 
-def only_client(posterior: Posterior) -> Tensor:
-    """The weights on the design of a posterior's one client, or a newcomer's if it has none."""
-    return posterior._fitted.mixture.family.coefficients(posterior._centred[0])
+def only_client(posterior: Posterior) -> tuple[Tensor, Design]:
+    """The head of a posterior's one client as of its last row, or a newcomer's if it has none."""
+    family, design = posterior._fitted.mixture.family, posterior._fitted.design
+    return design.at(family.head(family.coefficients(posterior._centred[0])), posterior._rows.x)

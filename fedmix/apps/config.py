@@ -21,6 +21,7 @@ KEYS = {
     "family": Key("", "fit", f"One of {', '.join(TARGET_TYPES)}. By default, the target tells."),
     "attributes": Key("", "fit", "Features that predict a client's group, joined by commas."),
     "curves": Key(False, "fit", "Learn a non-linear term that all clients share."),
+    "time": Key("", "fit", "The feature that orders each client's rows, to forecast by."),
     "groups": Key(0, "fit", "An upper bound on the number of groups; 0 for none."),
     "seed": Key(0, "fit", "Of every random choice."),
     "max-exchanges": Key(100, "fit", "The most round trips to spend."),

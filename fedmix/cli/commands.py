@@ -75,6 +75,7 @@ def fit(
     exposure: flags.Exposure = None,
     sample_weight: flags.SampleWeight = None,
     attributes: flags.Attributes = None,
+    time: flags.Time = None,
     curves: Annotated[
         bool | None,
         typer.Option(
@@ -187,6 +188,7 @@ def evaluate(
     exposure: flags.Exposure = None,
     sample_weight: flags.SampleWeight = None,
     attributes: flags.Attributes = None,
+    time: flags.Time = None,
     curves: Annotated[
         bool | None,
         typer.Option(

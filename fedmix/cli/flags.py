@@ -57,3 +57,7 @@ Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
 DayFirst = Annotated[
     bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
 ]
+Time = Annotated[
+    str | None,
+    typer.Option(help="The column of dates or numbers that orders each client's rows."),
+]

@@ -100,6 +100,8 @@ class ChoicePolicy:
     dominant: float = 20.0  # times a typical client's error: a client with more weighs less
     revealed: int = 8  # a held-out client reveals half of its rows, up to so many
     turns: int = 4  # different sets of revealed rows, over which its error is averaged
+    origins: tuple[float, ...] = (0.3, 0.5, 0.7, 0.9)  # with time: the parts of its rows in turn
+    ahead: int = 3  # rows that it is then scored on
     scored: int = 64  # rows that a client counts for at most
     compared_clients: int = 6000  # enough to tell apart models that differ by a percent
     small_folds: int = 6  # where clients are few, so that no fold starves a small group
@@ -111,9 +113,11 @@ class ChoicePolicy:
 
 @dataclass(frozen=True)
 class TuningPolicy:
-    """How the scales of the prior over a client's head are found. Moves are of their logarithms."""
+    """How the scales of a head's prior, or of a drift, are found. Moves are of their logarithms."""
 
     first_scales: tuple[float, ...] = (0.1, 0.5, 0.1)  # the second is for all slopes together
+    first_drift: tuple[float, ...] = (0.3, 0.05, 4.0, 8.0)
+    drift_rows: int = 5000  # enough for a drift's four numbers
     least_share: float = 1e-4  # of a label, which no client may have shown
     clients: int = 1000  # enough for three numbers
     rows: int = 32  # of each

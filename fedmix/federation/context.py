@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from fedmix.core.features.curves import Curves
+from fedmix.core.features.shocks import Shocks
 from fedmix.core.features.whitening import Whitening
+from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.em import affords_curvature
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.policy import CHOICE, EM, PRIORS
@@ -41,6 +43,9 @@ class FitContext:
     remarks: tuple[str, ...] = ()  # for the user, from the stages so far
     spending: Ledger | None = None  # in a private fit
     population: Population = field(default_factory=Population)  # likewise, in place of `sizes`
+    drift: Drift | None = None  # with `time`: where a model's own starts
+    shocks: Shocks | None = None  # that each node adds to its rows, before the curves
+    shock_errors: Tensor | None = None  # what they add to the coefficients' standard errors
 
     @property
     def ledger(self) -> Ledger:
@@ -125,11 +130,13 @@ class FitContext:
         """Whether the model is a head, so that no message may hold a square of its weights."""
         outputs, width = self.frame.response.family.outputs, len(self.frame.start)
         many = outputs > PRIORS.most_outputs or (outputs > 1 and width > EM.widest_mixed)
-        return many or self.settings.head is not None
+        return (many and self.settings.time is None) or self.settings.head is not None
 
     def affords_curvature(self, mixture: Mixture) -> bool:
         if mixture.prior is not None:
             return False
+        if mixture.drift is not None:  # which leaves whitening far from the curvature
+            return mixture.width <= EM.widest_exact
         return (
             mixture.width <= EM.widest_plain if self.wide else affords_curvature(mixture, self.rows)
         )

@@ -89,17 +89,22 @@ class ExactRows(Preparation):
 
     def _curved(self, request: Request[Any], view: NodeView) -> Arrays:
         rows, curves = self._encoded(request), request.curves
-        if curves is None:
-            return rows
+        extra = [] if request.shocks is None else [request.shocks(rows.x)]
 
         def bends() -> Tensor:
+            assert curves is not None
             curves.check(rows.x.shape[1])
             require(len(curves.coefficients) > FOLDS, "the curves lack their folds")
             folds = view.folds(client_keys(rows.clients, request.seed), FOLDS)
             return curves.held_out(rows.x, folds[rows.owners])
 
-        bent = self.kept("bends", (self._coding(request), request.seed, curves), bends)
-        return replace(rows, x=torch.cat([rows.x, bent.to(rows.x)], 1))
+        if curves is not None:
+            extra.append(self.kept("bends", (self._coding(request), request.seed, curves), bends))
+        return (
+            replace(rows, x=torch.cat([rows.x, *(v.to(rows.x) for v in extra)], 1))
+            if extra
+            else rows
+        )
 
     def _blocks(self, request: Request[Any], view: NodeView) -> list[Block]:
         whitening = request.frame
@@ -120,7 +125,14 @@ class ExactRows(Preparation):
             require(size**2 <= request.largest, "its rows are far larger than those surveyed")
             return blocks
 
-        key = self._coding(request), request.seed, request.curves, request.without_copies, whitening
+        key = (
+            self._coding(request),
+            request.seed,
+            request.curves,
+            request.shocks,
+            request.without_copies,
+            whitening,
+        )
         return self.kept("blocks", key, stacked)
 
 

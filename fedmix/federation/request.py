@@ -7,6 +7,7 @@ import torch
 
 from fedmix.core.families.target_types import FamilyName
 from fedmix.core.features.curves import Curves
+from fedmix.core.features.shocks import Shocks
 from fedmix.core.features.whitening import Whitening
 from fedmix.errors import FedmixError, require
 from fedmix.federation.context import FitContext
@@ -46,6 +47,7 @@ class Request(Generic[Q]):
     largest: float = 0.0  # no sound sum over whitened rows comes near this
     charge: Charge | None = None
     rounded: bool = False  # whether its matrices and its answer's travel in float32, as a head does
+    shocks: Shocks | None = None
 
     def __post_init__(self) -> None:
         charge, frame = self.charge, self.whitening
@@ -80,6 +82,7 @@ class Request(Generic[Q]):
             largest,
             charge,
             context.settings.head is not None and not (question.for_all or question.private),
+            None if question.delivery else context.shocks,
         )
 
     @property

@@ -10,9 +10,10 @@ from fedmix.core.families.target_types import MAX_CLASSES, FamilyName, check_fam
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.errors import FedmixError, require
 from fedmix.schema.attributes import as_attributes
+from fedmix.schema.times import as_time
 
 # The fewest exchanges that a fit needs, and how many more its optional stages do.
-LEAST_EXCHANGES, CURVE_EXCHANGES, GATE_EXCHANGES = 12, 6, 4
+LEAST_EXCHANGES, CURVE_EXCHANGES, GATE_EXCHANGES, TIME_EXCHANGES = 12, 6, 4, 4
 PRIVATE_EXCHANGES = 18
 DELTA = 1e-6
 EPSILONS, LEAST_DELTA = (1e-4, 1e6), 1e-15  # within which the accountant is exact
@@ -27,6 +28,7 @@ NOT_PRIVATE = {  # the settings that `epsilon` refuses, and why
     ),
     "start": "the budget would not cover what the earlier model has learned",
     "curves": "their basis has too many terms to be fitted under noise",
+    "time": "a drift has no private fit; leave it out, and it is an ordinary column",
     "attributes": "their gates have no private fit; leave it out, and they are ordinary columns",
 }
 
@@ -54,9 +56,16 @@ class Settings:
     epsilon: float | None = None
     delta: float = DELTA
     head: Tensor | None = None  # (outputs, 1 + d) a trained last layer, with its bias first
+    time: str | int | None = None  # as the user names its column
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "attributes", as_attributes(self.attributes))
+        if self.time is not None:
+            object.__setattr__(self, "time", as_time(self.time))
+            require(self.method == "auto", "time needs method='auto'")
+            require(
+                self.head is None, "time cannot be combined with a head, whose inputs are fixed"
+            )
         if self.family is not None:
             check_family(self.family)
         require(
@@ -65,6 +74,7 @@ class Settings:
         )
         self._check_privacy()
         optional = CURVE_EXCHANGES * (self.curves is True) + GATE_EXCHANGES * bool(self.attributes)
+        optional += TIME_EXCHANGES * (self.time is not None)
         exchanges = LEAST_EXCHANGES + optional + PRIVATE_EXCHANGES * (self.epsilon is not None)
         least = {"groups": 1, "seed": 0, "max_exchanges": exchanges, "steps": 1, "medium": 4}
         for name, bound in least.items():

@@ -15,7 +15,7 @@ from fedmix.head import head_behind, weights_of
 from fedmix.model import Model, contents_of
 from fedmix.schema import Target
 from fedmix.schema.arrays import client_keys, number_clients
-from fedmix.schema.attributes import attributes_of
+from fedmix.schema.attributes import columns_at
 from fedmix.schema.columns import Columns
 from fedmix.schema.text import quoted
 
@@ -35,7 +35,10 @@ def carried_over(start: Any, x: Any = None) -> dict[str, Any]:
         return {"family": CLASSES.name} if start.out_features > 1 else {}
     require(isinstance(start, Model), "start must be a fedmix model, or a torch.nn.Linear")
     earlier, width = contents_of(start), len(start.columns)
-    target, attributes = earlier.target, attributes_of(earlier.encoding, earlier.target, width)
+    target, attributes = (
+        earlier.target,
+        columns_at(earlier.target.attributes, earlier.encoding, earlier.target, width),
+    )
     measures: Mapping[Any, Any] = {}
     if isinstance(x, pd.DataFrame):
         columns = Columns(x)
@@ -45,7 +48,12 @@ def carried_over(start: Any, x: Any = None) -> dict[str, Any]:
         measures = target.positions_in(x.shape[1] - width)
     curves = earlier.design.curves is not None
     family = None if target.type is NUMBERS else target.family
-    return {"family": family, "curves": curves, "attributes": attributes, **measures}
+    time = (
+        None
+        if target.time is None
+        else columns_at([target.time], earlier.encoding, target, width)[0]
+    )
+    return {"family": family, "curves": curves, "attributes": attributes, "time": time, **measures}
 
 
 def lost_measures(start: object, target: Target) -> list[str]:

@@ -79,6 +79,7 @@ class FedMix(Strategy):
         family: FamilyName | None = None,
         attributes: str | int | Collection[str | int] | None = None,
         curves: bool | None = None,
+        time: str | int | None = None,
         method: Literal["auto", "paper"] = "auto",
         groups: int | None = None,
         seed: int = 0,

@@ -14,7 +14,7 @@ from fedmix.formats.checkpoint_schema import Checkpoint, from_tree, to_tree
 
 FORMAT, VERSION = "checkpoint", 3
 MIGRATIONS = {1: checkpoint_v1.migrate, 2: checkpoint_v2.migrate}  # from each version to the next
-CARRIED_OVER = "family", "curves", "attributes"  # from `start`
+CARRIED_OVER = "family", "curves", "attributes", "time"  # from `start`
 
 
 def write(path: Path, checkpoint: Checkpoint) -> None:

@@ -14,7 +14,9 @@ from typing_extensions import TypedDict
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.response import Response
 from fedmix.core.features.rotation import Rotation
+from fedmix.core.features.shocks import Shocks
 from fedmix.core.features.whitening import Whitening
+from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.entries import Entries
 from fedmix.core.mixture.fitted import Fitted
@@ -42,6 +44,7 @@ from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.common.recalibration import Recalibrating
 from fedmix.recipes.common.survey import Surveying
+from fedmix.recipes.common.timing import Timing
 from fedmix.recipes.paper.constants import Constants
 from fedmix.recipes.paper.descent import Descent
 from fedmix.recipes.paper.discovery import Discovering
@@ -87,13 +90,13 @@ RECORDS: dict[str, tuple[type, str]] = {
     "context": (
         FitContext,
         "settings sizes rows copies sums_only columns encoding whitening moments target curves "
-        "implied remarks spending population",
+        "implied remarks spending population drift shocks shock_errors",
     ),
     "settings": (
         Settings,
         "method groups seed max_exchanges deviation discovery steps medium anchors disjoint "
         "symmetrise max_norm secure start start_columns family attributes curves epsilon delta "
-        "head",
+        "head time",
     ),
     "whitening": (
         Whitening,
@@ -106,6 +109,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "describe": (Describing, "origin moments"),
     "curves": (Curving, "origin left curves weights worthwhile ratio"),
     "head": (Recalibrating, "centre probes gain levels taken settled trace"),
+    "time": (Timing, "origin left drift dates ratio weights shocks errors"),
     "settle": (Settling, "comparison left"),
     "discover": (Discovering, "constants descent steps number sketched"),
     "restart": (Restarting, "plain"),
@@ -121,10 +125,12 @@ RECORDS: dict[str, tuple[type, str]] = {
     "descent": (Descent, "weights anchors clips curvatures headings bases"),
     "mixture": (
         Mixture,
-        "weights dispersions shares factors directions family:family_name gates extras prior",
+        "weights dispersions shares factors directions family:family_name gates extras prior drift",
     ),
     "head_prior": (HeadPrior, "scales usual rotation"),
     "rotation": (Rotation, "factor rest"),
+    "drift": (Drift, "scales clock gap spacing"),
+    "shocks": (Shocks, "centre clock levels variances"),
     "em": (EMState, "mixture targets steps rates paces fitted leverages"),
     "entries": (Entries, "em probes reviews worth"),
     "search": (
@@ -138,7 +144,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "constraints": (Constraints, "structure exact movable"),
     "scores": (Scores, "errors products likelihoods clients rows weighed_rows"),
-    "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust"),
+    "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust shocks"),
     "basis": (Curves, "centre columns middles widths mixing biases coefficients"),
     # A private fit.
     "ledger": (Ledger, "budget spent inflation"),

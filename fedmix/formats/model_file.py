@@ -11,6 +11,8 @@ from fedmix.core.families.registry import FAMILIES, GAUSSIAN, STUDENT
 from fedmix.core.features.curves import Curves
 from fedmix.core.features.design import Design
 from fedmix.core.features.rotation import Rotation
+from fedmix.core.features.shocks import Shocks
+from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.newcomer import Prior
@@ -21,14 +23,14 @@ from fedmix.formats import storage
 from fedmix.schema import Encoding, Target
 
 FORMAT, VERSION = "model", 3
-PLAIN_VERSION = (
-    2  # of a model without `extras` or a `HEAD_PRIOR`, which an earlier release can then read
-)
+PLAIN_VERSION = 2  # of a model without `extras`, a `HEAD_PRIOR` or a time, for an earlier release
 TENSORS = "weights", "scales", "shares", "factors", "directions", "centre", "pooled", "gaps"
 CURVES = "centre", "columns", "middles", "widths", "mixing", "biases", "coefficients"
 HEAD_PRIOR = "head_scales", "head_labels", "head_rotation", "head_rest"
 PARTS = "gates", "extras", "errors", "ceiling", "trust", *(f"curve_{name}" for name in CURVES)
-OPTIONAL = *PARTS, *HEAD_PRIOR
+DRIFT = "drift_scales", "drift_clock"
+SHOCKS = "shock_centre", "shock_clock", "shock_levels", "shock_variances"
+OPTIONAL = *PARTS, *HEAD_PRIOR, *DRIFT, *SHOCKS
 
 
 class Exchange(TypedDict):
@@ -81,6 +83,10 @@ class Contents:
         if (prior := mixture.prior) is not None:
             rotation = prior.rotation.factor, prior.scales.new_tensor(prior.rotation.rest)
             tensors |= zip(HEAD_PRIOR, (prior.scales, prior.usual, *rotation), strict=True)
+        if (drift := mixture.drift) is not None:
+            tensors |= zip(DRIFT, (drift.scales, drift.clock), strict=True)
+        if fitted.shocks is not None:
+            tensors |= zip(SHOCKS, vars(fitted.shocks).values(), strict=True)
         details = encoding, target or Target(), trace, standings, privacy
         return Contents(tensors, mixture.family_name, *details)
 
@@ -88,7 +94,8 @@ class Contents:
     def design(self) -> Design:
         t = self.tensors
         curves = Curves(*(t[f"curve_{name}"] for name in CURVES)) if "curve_centre" in t else None
-        return Design(t["centre"], curves)
+        shocks = Shocks(*(t[name] for name in SHOCKS)) if "shock_centre" in t else None
+        return Design(t["centre"], curves, shocks)
 
     @property
     def prior(self) -> Prior:
@@ -112,10 +119,12 @@ class Contents:
             mixture = replace(
                 mixture, prior=HeadPrior(scales, usual, Rotation(factor, float(rest)))
             )
-        centre, curves = replace(self, tensors=t).design
+        if "drift_scales" in t:
+            mixture = replace(mixture, drift=Drift(*(t[name] for name in DRIFT)))
+        centre, curves, shocks = replace(self, tensors=t).design
         ceiling, trust = float(t["ceiling"]) if "ceiling" in t else None, float(t.get("trust", 1))
         gaps, errors = t["gaps"], t.get("errors")
-        return Fitted(mixture, centre, t["pooled"], gaps, ceiling, curves, errors, trust)
+        return Fitted(mixture, centre, t["pooled"], gaps, ceiling, curves, errors, trust, shocks)
 
 
 def write(path: str | Path, contents: Contents) -> None:
@@ -127,7 +136,8 @@ def write(path: str | Path, contents: Contents) -> None:
         "comparison": list(contents.standings),
         **({"privacy": contents.privacy} if contents.privacy else {}),
     }
-    version = VERSION if {"extras", *HEAD_PRIOR} & contents.tensors.keys() else PLAIN_VERSION
+    newer = {"extras", *HEAD_PRIOR} & contents.tensors.keys() or contents.target.time is not None
+    version = VERSION if newer else PLAIN_VERSION
     storage.write(path, FORMAT, version, header, contents.tensors)
 
 

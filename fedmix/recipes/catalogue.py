@@ -20,6 +20,7 @@ from fedmix.recipes.common.gating import AskGates
 from fedmix.recipes.common.masked_census import Names, Values
 from fedmix.recipes.common.recalibration import AskHead
 from fedmix.recipes.common.survey import AskCensus
+from fedmix.recipes.common.timing import AskTimes
 from fedmix.recipes.paper.plan import Paper
 from fedmix.recipes.paper.questions import AskGradients, AskSubspaces
 from fedmix.recipes.private.choice import AskGains
@@ -33,7 +34,7 @@ from fedmix.recipes.private.rates import AskRates
 from fedmix.recipes.private.scaling import AskMeans, AskOctaves
 from fedmix.recipes.private.steps import AskNoisySteps
 
-OpenSurvey = AskCensus | AskMoments | AskHead | AskHistograms | AskGrams
+OpenSurvey = AskCensus | AskMoments | AskHead | AskTimes | AskHistograms | AskGrams
 OpenQuestion = OpenSurvey | AskFits | AskGates | AskSelection
 PaperQuestion = AskSubspaces | AskGradients
 PrivateSurvey = AskOutline | AskCounts | AskLabels | AskOctaves | AskMeans | AskSquares

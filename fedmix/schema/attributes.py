@@ -44,7 +44,11 @@ def named_attributes(x: Any, given: Any) -> tuple[str | int, ...]:
 
 
 def encoded_positions(
-    attributes: Sequence[str | int], encoding: Encoding | None, target: Target, width: int
+    attributes: Sequence[str | int],
+    encoding: Encoding | None,
+    target: Target,
+    width: int,
+    role: str = "attribute",
 ) -> tuple[int, ...]:
     """Where the attributes lie among the `width` encoded columns. A category takes several."""
     sources = _sources(encoding, target, width)
@@ -56,16 +60,18 @@ def encoded_positions(
             if folded(name) not in map(folded, sources):
                 features = listed(map(quoted, dict.fromkeys(sources))) or "none"
                 raise FedmixError(
-                    f"the attribute {quoted(name)} is not among the features, which are {features}"
+                    f"the {role} {quoted(name)} is not among the features, which are {features}"
                 )
             wanted.add(folded(name))
     return tuple(place for place, source in enumerate(sources) if folded(source) in wanted)
 
 
-def attributes_of(encoding: Encoding | None, target: Target, width: int) -> tuple[str | int, ...]:
+def columns_at(
+    positions: Sequence[int], encoding: Encoding | None, target: Target, width: int
+) -> tuple[str | int, ...]:
     """The inverse of `encoded_positions`."""
     sources = _sources(encoding, target, width)
-    names = dict.fromkeys(sources[position] for position in target.attributes)
+    names = dict.fromkeys(sources[position] for position in positions)
     return tuple(name if encoding else int(name) for name in names)
 
 

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from fedmix.errors import FedmixError
 from fedmix.schema.categories import Categories, Indicators
+from fedmix.schema.cells import bad_cells
 from fedmix.schema.columns import Columns
 from fedmix.schema.limits import MAX_COLUMNS, Checked, Text
 from fedmix.schema.pooling import commonest, pool, pool_target
@@ -50,6 +51,7 @@ class Encoding(Checked):
     notes: Annotated[tuple[Note, ...], Field(max_length=_MAX_NOTES)] = ()
     outcome: Quantity | None = None  # how the target was written, if that is known
     measures: tuple[tuple[Measure, Quantity], ...] = ()  # those that are columns
+    time: Text | None = None  # the feature that orders a client's rows, and so may not be missing
 
     @classmethod
     def agree(cls, surveys: Sequence[Survey], earlier_notes: Sequence[str] = ()) -> Self:
@@ -101,6 +103,7 @@ class Encoding(Checked):
             "notes": list(self.notes),
             "outcome": self.outcome and quantity_to_stored(self.outcome),
             "measures": {name: quantity_to_stored(q) for name, q in self.measures},
+            **({} if self.time is None else {"time": self.time}),
         }
 
     @classmethod
@@ -115,6 +118,7 @@ class Encoding(Checked):
                 notes=stored["notes"],
                 outcome=None if outcome is None else quantity_from_stored(outcome),
                 measures=tuple((name, quantity_from_stored(q)) for name, q in measures.items()),
+                time=stored.get("time"),
             )
         except (AttributeError, LookupError, TypeError, ValueError):
             raise FedmixError("the stored encoding of the columns is damaged") from None
@@ -142,9 +146,9 @@ class Encoding(Checked):
         """Read each column as in training. Only `day_first` overrides the order of dates."""
         columns, facts = Columns(frame), Facts.of(frame)
         blocks, missing, unseen, marks, notes = [np.empty((len(frame), 0))], {}, {}, {}, []
-        cells = {
-            n: columns.get(n, "the model needs it, so add it, even empty") for n in self.columns
-        }
+        needs = {self.time: "the model needs each row's time"}
+        usual = "the model needs it, so add it, even empty"
+        cells = {name: columns.get(name, needs.get(name, usual)) for name in self.columns}
 
         def read(feature: Feature) -> Indicators | Reading:
             column, names = cells[feature.name], facts[feature.name].labels
@@ -166,6 +170,8 @@ class Encoding(Checked):
             else:
                 values, column_notes, marks[name] = found
                 gaps = np.isnan(values)
+                if name == self.time and gaps.any():
+                    raise bad_cells(cells[name], gaps, "is no time", "give one, or remove the row")
                 values = np.where(gaps, feature.means[0], values) if gaps.any() else values
                 blocks.append(values[:, None])
                 missing[name] = int(gaps.sum())

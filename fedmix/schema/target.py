@@ -61,6 +61,7 @@ class Target(Checked):
     exact: bool = False
     sources: dict[Measure, Source] = {}  # noqa: RUF012 (pydantic copies it)
     attributes: tuple[Count, ...] = ()  # the encoded columns that predict a client's group
+    time: Count | None = None  # the one that orders a client's rows
     notes: Annotated[tuple[Note, ...], Field(max_length=10)] = ()
 
     @classmethod
@@ -122,6 +123,7 @@ class Target(Checked):
             "sources": dict(self.sources),
             "attributes": list(self.attributes),
             "notes": list(self.notes),
+            **({} if self.time is None else {"time": self.time}),
         }
 
     @classmethod

@@ -6,7 +6,7 @@ interactions. The straight line through all that is taken off again, so that a m
 their sense.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -43,7 +43,7 @@ class Curves:
         """From the (d, BINS) `histograms`, with zero coefficients. A spread of 0 gets no ramps."""
         knotted = _knotted(counts, max(int(RAMPS / outputs**0.5) // len(centre), 1))
         owners, bins = (knotted & (spread[:, None] > 0)).nonzero().T
-        knots = spread[owners] * (FARTHEST * ((2 * bins.double() + 1) / BINS - 1)).sinh()
+        knots = spread[owners] * value_at(bins + 0.5)
         within = owners.diff() == 0  # a ramp joins two knots of one column
         columns, widths, rows = owners[1:][within], knots.diff()[within], int(counts[0].sum())
         units = min(int(UNITS / outputs**0.5), rows // ROWS_PER_UNIT) * (len(columns) > 0)
@@ -76,6 +76,12 @@ class Curves:
         """H"""
         return len(self.columns) + len(self.biases)
 
+    def of_first(self, count: int) -> "Curves":
+        """Of rows with just so many columns. The others have no ramps, and lose their slopes."""
+        line, rest = self.coefficients.split([1 + len(self.centre), self.size], 1)
+        coefficients = torch.cat([line[:, : 1 + count], rest], 1)
+        return replace(self, centre=self.centre[:count], coefficients=coefficients)
+
     def basis(self, centred: Tensor) -> Tensor:
         """(..., H) of (..., d) rows, less the centre."""
         ramps = ((centred[..., self.columns] - self.middles) / self.widths).clamp(-0.5, 0.5)
@@ -104,9 +110,18 @@ class Curves:
         return torch.cat(values, 1)[0].float()  # rounded, so that equal rows stay equal
 
 
+def bins_of(standardised: Tensor) -> Tensor:
+    return ((standardised.asinh() / FARTHEST + 1) * BINS / 2).clamp(0, BINS - 1).long()
+
+
+def value_at(bins: Tensor) -> Tensor:
+    """The inverse of `bins_of`, at the bins' lower edges."""
+    return (FARTHEST * (2 * bins.double() / BINS - 1)).sinh()
+
+
 def histograms(standardised: Tensor) -> Tensor:
     """(d, BINS) counts of (n, d) rows. Bins are finest near the mean, and reach very far."""
-    bins = ((standardised.asinh() / FARTHEST + 1) * BINS / 2).clamp(0, BINS - 1).long()
+    bins = bins_of(standardised)
     places = bins + BINS * torch.arange(bins.shape[1])
     return places.flatten().bincount(minlength=BINS * bins.shape[1]).view(-1, BINS)
 

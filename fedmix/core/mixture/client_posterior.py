@@ -63,6 +63,7 @@ class ClientPosterior:
         mixture, family = self.explained.mixture, self.explained.mixture.family
         if family.linear:  # then the mean weights do, which is far quicker
             means = block.x @ self.weights[owners, :, None]
+            means = means + self.explained.effects.later(block, owners, self.probabilities[owners])
             return Prediction(means, torch.zeros_like(means, dtype=torch.bool))
         predictors, variances = self.explained.effects.predictors(mixture, block, owners)
         means = family.mean(predictors, mixture.dispersions, variances)
@@ -70,8 +71,24 @@ class ClientPosterior:
         tops = None if tops is None else family.mean(tops, mixture.dispersions, None)
         return Prediction.of(means, self.probabilities[owners], tops)
 
-    def quantiles(self, block: Block, owners: Tensor, levels: Tensor) -> Tensor:
-        """(B, levels) predictive quantiles, for one new row of each of the batches `owners`."""
+    @property
+    def losses(self) -> Tensor:
+        """(B, n, 1) on the history itself."""
+        explained, family = self.explained, self.explained.mixture.family
+        means = family.mean(
+            explained.predictors, explained.mixture.dispersions, explained.variances
+        )
+        return self.history.weighed(
+            family.loss(self.history.y, means @ self.probabilities[..., None])
+        )
+
+    def quantiles(
+        self, block: Block, owners: Tensor, levels: Tensor, shared: Tensor | float = 0.0
+    ) -> Tensor:
+        """(B, levels) predictive quantiles, for one new row of each of the batches `owners`.
+
+        All clients' predictors may have a further (B, 1, 1) variance, which is `shared`.
+        """
         mixture, family = self.explained.mixture, self.explained.mixture.family
         sizes = self.history.sizes[owners, None, None]
         own = family.own_dispersion(self.explained.distances[owners, None], sizes)
@@ -79,7 +96,7 @@ class ClientPosterior:
         if (tops := self._tops(block, owners)) is not None:
             means = means.minimum(tops)
         dispersions = own * family.row_dispersions(block, mixture.dispersions)
-        variances = 0 * means if variances is None else own * variances
+        variances = shared + (0 * means if variances is None else own * variances)
         reach = BRACKET * (dispersions + variances).sqrt()
         low, high = (means - reach).amin(2), (means + reach).amax(2)
         for _ in range(BISECTIONS):

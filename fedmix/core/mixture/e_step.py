@@ -7,6 +7,7 @@ from torch import Tensor
 
 from fedmix.core.block import PIECE_CELLS, Block, gram
 from fedmix.core.families.family import Working
+from fedmix.core.mixture.drifting import Drifting
 from fedmix.core.mixture.effects import Effects
 from fedmix.core.mixture.kronecker import Kronecker
 from fedmix.core.mixture.low_rank import LowRank
@@ -42,6 +43,8 @@ class Explanation:
 
 
 def effects_of(mixture: Mixture) -> type[Effects]:
+    if mixture.drift is not None:
+        return Drifting
     return Kronecker if mixture.prior else LowRank if mixture.rank else Effects
 
 
@@ -103,7 +106,8 @@ class Statistics(Stacked):
             clients=posterior.sum(0),
             rows=block.lengths.to(posterior) @ posterior,
             evidence=(evidence * posterior).sum(0),
-            squares=(pulls * working.residuals).sum((0, 1)),
+            squares=(pulls * working.residuals).sum((0, 1))
+            + (posterior * effects.noise_squares).sum(0),
             dispersion_terms=(posterior[..., None] * family.dispersion_terms(block, *at)).sum(0),
             extra_terms=(posterior[..., None] * family.extra_terms(block, *at)).sum(0),
             masses=((posterior[:, None] * working.output_masses).sum(0) - fitted).T,

@@ -40,6 +40,11 @@ class Effects:
         return 0.0
 
     @property
+    def noise_squares(self) -> Tensor | float:
+        """(B, K) the part of `squares` whose prior scales with the dispersion."""
+        return 0.0
+
+    @property
     def fitted(self) -> Tensor | float:
         """(B, K or 1) how many parameters the effects amount to."""
         return 0.0
@@ -51,6 +56,10 @@ class Effects:
 
     def shifts(self, mixture: Mixture, probabilities: Tensor) -> Tensor | float:
         """(B, m · p) what they add to the clients' mean weights."""
+        return 0.0
+
+    def later(self, block: Block, owners: Tensor | slice, probabilities: Tensor) -> Tensor | float:
+        """(B, n, 1) how new rows' mean predictors differ from what those weights give."""
         return 0.0
 
     def predictors(

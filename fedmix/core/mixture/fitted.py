@@ -10,8 +10,10 @@ from fedmix.core.batches import stack
 from fedmix.core.block import Block
 from fedmix.core.features.curves import CHUNK_ROWS, Curves
 from fedmix.core.features.design import Design
+from fedmix.core.features.shocks import Shocks
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.client_posterior import ClientPosterior
+from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.head_prior import SKEW
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.robust.components import catch_all
@@ -31,11 +33,12 @@ class Fitted:
     curves: Curves | None = None
     errors: Tensor | None = None  # (L, [C,] 1 + d) standard errors of the intercepts and slopes
     trust: float = 1.0  # the part of the random effects' spread that a client's own weights rely on
+    shocks: Shocks | None = None
 
     def __post_init__(self) -> None:
         width, groups = self.mixture.width, self.groups
-        if self.curves is not None:
-            self.curves.check(self.centre.numel())
+        for shared in filter(None, (self.curves, self.shocks)):
+            shared.check(self.centre.numel())
         require(
             (self.centre.dim(), self.newcomer.shape) == (1, (width,))
             and self.design.width == self.mixture.columns
@@ -52,6 +55,7 @@ class Fitted:
         whitening: Whitening,
         most: int | None,
         curves: Curves | None,
+        shocks: Shocks | None = None,
     ) -> "Fitted":
         """From a whitened mixture. The candidates are the `most` largest that are no `outliers`."""
         order = mixture.shares.argsort(descending=True, stable=True)
@@ -68,24 +72,34 @@ class Fitted:
             directions=whitening.slopes(white.directions.T).T,
             gates=None if white.gates is None else white.gates @ whitening.columns.T,
             prior=None,
+            drift=None,
         )
         if white.prior is not None:
             relative = white.prior.scales.new_ones(3)
             relative[:SKEW] /= whitening.response.row_weight
             raw = replace(raw, prior=replace(white.prior.scaled(relative), rotation=whitening.turn))
+        if white.drift is not None:
+            scales = white.drift.scales.clone()
+            scales[:2] /= whitening.response.row_weight
+            raw = replace(raw, drift=Drift(scales, whitening.columns @ white.drift.clock))
         gaps = (scale * torch.cdist(groups.weights, groups.weights)).square()
         newcomer = whitening.unwhitened(newcomer)
         centre = whitening.centre
         if curves is not None:  # the fit centred their columns, and their constant now does
-            centre, levels = centre.split([len(curves.centre), curves.outputs])
+            centre, levels = centre.tensor_split([-curves.outputs])
             coefficients = curves.coefficients[-1:].clone()
             coefficients[0, 0] -= levels
             curves = replace(curves, coefficients=coefficients)
-        return Fitted(raw, centre, newcomer, gaps, whitening.response.ceiling, curves)
+        if shocks is not None:
+            centre, levels = centre.tensor_split([-shocks.outputs])
+            shocks = replace(shocks, levels=shocks.levels - levels)
+        return Fitted(
+            raw, centre, newcomer, gaps, whitening.response.ceiling, curves, shocks=shocks
+        )
 
     @property
     def design(self) -> Design:
-        return Design(self.centre, self.curves)
+        return Design(self.centre, self.curves, self.shocks)
 
     @property
     def groups(self) -> int:
@@ -109,6 +123,12 @@ class Fitted:
         weights = None if weights is None else weights[:, None]
         nothing = torch.zeros(len(x), dtype=torch.int64)
         return Block(x, 0 * x[..., 0], nothing, nothing, offsets, weights)
+
+    def unforeseen(self, block: Block) -> Tensor | float:
+        """(B, n, 1) the variance of the shared shock at these rows' dates."""
+        if self.shocks is None:
+            return 0.0
+        return self.shocks.variances[self.shocks.bins(self.design.slopes(block.x))][..., None]
 
     def posterior(self, block: Block) -> ClientPosterior:
         """The model's own, for what is uncertain: intervals, newcomers and standard errors."""

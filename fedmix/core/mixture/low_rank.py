@@ -50,7 +50,7 @@ class LowRank(Effects):
                 effects = LowRank.solve(contrasts, around, working.weights, mixture)
                 solved = effects.latent
             aim = z @ (solved @ mixture.relative_factors.mT).permute(1, 2, 0)
-            part = _part_of_step(aim - shifts, family.stride)
+            part = part_of_step(aim - shifts, family.stride)
             shifts = shifts + part[:, None] * (aim - shifts)
             latent = latent + part.T[..., None] * (solved - latent)
         log_likelihood = terms(block, fixed + shifts, dispersions, variances)[0]
@@ -174,7 +174,7 @@ def _inverse_root(matrices: Tensor) -> Tensor:
     return root.contiguous()
 
 
-def _part_of_step(steps: Tensor, stride: float) -> Tensor:
+def part_of_step(steps: Tensor, stride: float) -> Tensor:
     """(B, K) how much of the (B, N, K) steps to take. In full, Newton's can swing for ever."""
     if math.isinf(stride):
         return steps.new_ones(1, 1)

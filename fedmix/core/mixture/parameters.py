@@ -8,7 +8,9 @@ from torch import Tensor
 from fedmix.core.block import Block, unweighted
 from fedmix.core.families.family import Family
 from fedmix.core.families.registry import FAMILIES
+from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.head_prior import HeadPrior
+from fedmix.core.mixture.kalman import CHUNK
 from fedmix.core.stacked import Stacked
 from fedmix.errors import require
 
@@ -32,7 +34,8 @@ class Mixture(Stacked):
     gates: Tensor | None = None  # (K, columns) a client's log odds, on a row; else the shares hold
     extras: Tensor = NO_EXTRAS  # (K, E) the family's own further parameters
     prior: HeadPrior | None = None  # over all of a client's weights, in place of the q directions
-    shared = ("directions", "family_name", "prior")
+    drift: Drift | None = None  # of a client's level in time, beside them
+    shared = ("directions", "family_name", "prior", "drift")
 
     def __post_init__(self) -> None:
         require(self.family_name in FAMILIES, "a mixture's family is unknown")
@@ -52,6 +55,8 @@ class Mixture(Stacked):
             labels = len(self.family.label_shares(self.weights.new_zeros(self.family.outputs)))
             sizes = self.rank, 1 + len(self.prior.rotation.factor), len(self.prior.usual)
             require(sizes == (0, self.columns, labels), "a mixture's prior does not suit it")
+        suits = self.drift is None or (self.rank and len(self.drift.clock) == self.columns)
+        require(suits, "a mixture's drift does not suit it")
         positive = (self.dispersions > 0).all() and (self.shares > 0).all()
         require(positive, "a mixture's dispersions and shares must be positive")
         require(self.width % self.family.outputs == 0, "a mixture's weights do not suit its family")
@@ -126,7 +131,9 @@ class Mixture(Stacked):
         """(n, K) of the one predictor of (n, p) rows, between the clients of a component."""
         if self.prior is not None:
             return self.prior.rows(x).square().sum(1).outer(self.dispersions)
-        return (x.to(self.directions) @ self.directions @ self.factors).square().sum(2).T
+        variances = (x.to(self.directions) @ self.directions @ self.factors).square().sum(2).T
+        drifts = 0 if self.drift is None else self.drift.loadings.square().sum()
+        return variances + drifts * x[:, :1].square() * self.dispersions
 
     def span(self, exact: bool) -> Tensor:
         """(p, m) where curvatures are exact: everywhere, or where random effects change them."""
@@ -136,11 +143,19 @@ class Mixture(Stacked):
         """About how many numbers it takes to explain one batch, with curvatures along a span."""
         outputs = self.family.outputs
         per_row = max(self.rank, 1, span * (outputs > 1))
+        if self.drift is not None:
+            per_row = max(per_row, span, 0 if self.family.linear else min(block.y.shape[1], CHUNK))
         return len(self) * outputs * block.y.shape[1] * per_row + span**2
 
     def narrowed(self, part: float) -> "Mixture":
         """With so much of the random effects' spread."""
         return replace(self, factors=part * self.factors)
+
+    def drifting(self, drift: Drift) -> "Mixture":
+        """With the noise that leaves a forecast of the next row as uncertain as it was."""
+        before = 1 if self.drift is None else self.drift.innovation
+        ratio = before / drift.innovation if self.family.linear else 1
+        return replace(self, drift=drift, dispersions=ratio * self.dispersions)
 
     def dense(self) -> "Mixture":
         """With the normal part of its `prior` as directions, which a narrow model can afford."""

@@ -1,4 +1,4 @@
-"""The scales of a `HeadPrior`, set by held-out clients' losses at a few priors around it."""
+"""The scales of a `HeadPrior` or a `Drift`, set by the losses at a few others around them."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -25,17 +25,25 @@ def first_prior(frame: Whitening) -> HeadPrior:
 
 def neighbours(mixture: Mixture) -> list[Mixture]:
     """The mixture itself, and enough others to fix a quadratic in the scales' logarithms."""
-    prior = mixture.prior
-    assert prior is not None
-    return [replace(mixture, prior=_moved(prior, move)) for move in _stencil(prior)]
+    return [moved(mixture, move) for move in _stencil(mixture)]
 
 
-def tuned(prior: HeadPrior, losses: Tensor, doubt: float = 0.0) -> tuple[HeadPrior, float]:
-    """From the `neighbours`' losses over the first's, with a standard error of `doubt`.
+def moved(mixture: Mixture, move: Tensor) -> Mixture:
+    if mixture.drift is not None:
+        return mixture.drifting(mixture.drift.moved(move))
+    assert mixture.prior is not None
+    scales = mixture.prior.scales * torch.nn.functional.pad(move, (0, 3 - len(move))).exp()
+    return replace(
+        mixture, prior=replace(mixture.prior, scales=scales.clamp(LEAST_SCALE, MOST_SCALE))
+    )
 
-    It gives Newton's next prior, and the part of the loss that the move should save.
+
+def tuned(mixture: Mixture, losses: Tensor, doubt: float = 0.0) -> tuple[Tensor, float]:
+    """From the `neighbours`' relative losses, with a standard error of `doubt`.
+
+    It gives Newton's move, and the part of the loss that this should save.
     """
-    moves = _stencil(prior)
+    moves = _stencil(mixture)
     count = moves.shape[1]
     first, second = torch.triu_indices(count, count)
     terms = torch.cat([moves, moves[:, first] * moves[:, second]], 1)
@@ -45,16 +53,14 @@ def tuned(prior: HeadPrior, losses: Tensor, doubt: float = 0.0) -> tuple[HeadPri
     values, axes = torch.linalg.eigh(upper + upper.T)
     along = -gradient @ axes / (values.clamp(min=0) + TUNING.flat + doubt)
     move = axes @ along.clamp(-TUNING.reach, TUNING.reach)
-    return _moved(prior, move), float(-gradient @ move / 2)
+    return move, float(-gradient @ move / 2)
 
 
-def _stencil(prior: HeadPrior) -> Tensor:
+def _stencil(mixture: Mixture) -> Tensor:
     """(M, S) moves of the S scales that are in use."""
-    axes = torch.eye(SKEW + bool(len(prior.usual))).double()
+    prior, drift = mixture.prior, mixture.drift
+    axes = torch.eye(
+        len(drift.scales) if drift else SKEW + bool(prior and len(prior.usual))
+    ).double()
     across = (first - second for first, second in combinations(axes, 2))
     return TUNING.spacing * torch.stack([0 * axes[0], *axes, *-axes, *across])
-
-
-def _moved(prior: HeadPrior, move: Tensor) -> HeadPrior:
-    factors = torch.nn.functional.pad(move, (0, len(prior.scales) - len(move))).exp()
-    return replace(prior, scales=(prior.scales * factors).clamp(LEAST_SCALE, MOST_SCALE))

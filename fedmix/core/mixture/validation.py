@@ -11,6 +11,7 @@ from typing_extensions import TypedDict
 from fedmix.core.block import Block
 from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.client_posterior import ClientPosterior
+from fedmix.core.mixture.drift import TIED, in_order
 from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.policy import CHOICE
@@ -45,14 +46,19 @@ class Scores:
 
     @staticmethod
     def of(
-        block: Block, models: Sequence[Mixture], total: float, cap: float, sieve: Sieve = SIEVE
+        block: Block,
+        models: Sequence[Mixture],
+        total: float,
+        cap: float,
+        sieve: Sieve = SIEVE,
+        clock: Tensor | None = None,
     ) -> "Scores":
         """`total` is the pooled model's error on all clients.
 
         A client whose error under some model is above the `cap` weighs so much less under all.
         """
         block = scored_batches(sieve.scored_rows(block, models, total))
-        errors, rows = weighed_errors(block, models, total, cap)
+        errors, rows = weighed_errors(block, models, total, cap, clock)
         joints = (Explanation.of(block, model).joint for model in models)
         likelihoods = torch.stack([joint.logsumexp(1).sum() for joint in joints])
         return Scores(
@@ -87,11 +93,12 @@ def scored_batches(block: Block) -> Block:
 
 
 def weighed_errors(
-    block: Block, models: Sequence[Mixture], total: float, cap: float
+    block: Block, models: Sequence[Mixture], total: float, cap: float, clock: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """(B, M) each client's errors in units of the `cap`, and the (B,) rows that they count for."""
     rows, ceiling = block.lengths.clamp(max=CHOICE.scored).double(), CEILING * total
-    errors = (rows[:, None] * unseen_errors(block, models)).nan_to_num(ceiling).clamp(max=ceiling)
+    errors = unseen_errors(block, models) if clock is None else later_errors(block, models, clock)
+    errors = (rows[:, None] * errors).nan_to_num(ceiling).clamp(max=ceiling)
     largest = errors.amax(1).clamp(min=cap)
     return errors / largest[:, None], rows * cap / largest
 
@@ -118,4 +125,30 @@ def unseen_errors(block: Block, models: Sequence[Mixture]) -> Tensor:
         means = ClientPosterior.of(history, model).predict(repeated).means
         losses = repeated.weighed(model.family.loss(repeated.y, means)).view(hidden.shape)
         errors.append((losses * hidden).sum((0, 2)) / hidden.sum((0, 2)))
+    return torch.stack(errors, 1)
+
+
+def later_errors(block: Block, models: Sequence[Mixture], clock: Tensor) -> Tensor:
+    """(B, M) mean losses on the rows that follow a client's earlier ones, from several origins."""
+    times, order = in_order(block, clock)
+    origins, length = torch.tensor(CHOICE.origins), min(block.y.shape[1], CHOICE.scored)
+    everyone = torch.arange(len(block)).repeat(len(origins))
+    times, order, sizes = times[everyone], order[everyone], block.sizes[everyone, None]
+    cuts = (origins.repeat_interleave(len(block))[:, None] * sizes).round().long()
+    cuts = cuts.minimum(sizes - 1).clamp(min=1)
+    # Rows at the time of the last one revealed are no forecasts, but do if there are no others.
+    firsts = (times <= times.gather(1, cuts - 1) + TIED).sum(1, keepdim=True)
+    firsts = firsts.where(firsts < sizes, cuts.minimum(sizes - 1))
+    repeated = block.batches(everyone)
+
+    def rows_from(starts: Tensor, ends: Tensor, most: int) -> Block:
+        index = order.gather(1, (starts + torch.arange(most)).minimum(sizes - 1))
+        return repeated.pick_rows(index, (ends - starts).clamp(max=most)[:, 0])
+
+    history = rows_from((cuts - length).clamp(min=0), cuts, length)
+    asked, errors = rows_from(firsts, sizes, CHOICE.ahead), []
+    for model in models:
+        means = ClientPosterior.of(history, model).predict(asked).means
+        losses = asked.weighed(model.family.loss(asked.y, means)).sum((1, 2)) / asked.lengths
+        errors.append(losses.view(len(origins), len(block)).mean(0))
     return torch.stack(errors, 1)

@@ -118,5 +118,5 @@ class Comparison:
 
 def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
     """Of models by fold."""
-    cap = error_cap(models[0], context)
-    return AskScores(tuple(map(tuple, models)), context.compared, total_loss(context), cap)
+    cap, clock = error_cap(models[0], context), context.drift.clock if context.drift else None
+    return AskScores(tuple(map(tuple, models)), context.compared, total_loss(context), cap, clock)

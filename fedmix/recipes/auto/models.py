@@ -21,7 +21,7 @@ from fedmix.recipes.common.compared import ComparedModel
 def beside_search(context: FitContext) -> list[ComparedModel]:
     """Those that need no list."""
     simple = _without_slopes(context)
-    if context.frame.response.family.outputs > 1:
+    if context.frame.response.family.outputs > 1 and context.drift is None:
         simple.append(personal_head(context))
     if not _early(context):
         return simple
@@ -44,7 +44,7 @@ def after_search(plain: Mixture, leads: bool, context: FitContext) -> list[Compa
     covariance = torch.einsum("k,kmi,kmj->ij", plain.shares, offsets, offsets)
     mixed = _with_effects(plain, leading_directions(covariance, plain.family.outputs), context)
     slopes = [] if _early(context) else _with_slopes(mixed, context)
-    if plain.family.outputs == 1 and plain.width > PRIORS.widest_effects:  # only so can all vary
+    if plain.family.outputs == 1 and plain.width > PRIORS.widest_effects and context.drift is None:
         slopes.append(personal_head(context, plain.mean))
     if not plain.family.linear:  # a label or a count says too little to set slopes within a group
         mixed = _with_effects(plain, _intercepts(context), context)

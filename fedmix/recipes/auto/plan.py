@@ -3,6 +3,7 @@
 survey     the nodes agree on the columns and the target
 describe   their moments whiten the columns
 (head)     a trained head is recalibrated
+(time)     shocks that all clients share at a date are found, and become a column
 (curves)   a shared non-linear term is fitted, and the columns are described again
 (discover) the paper's scout gives candidates to start from
 refine     EM searches for a list of groups, beside the simple models
@@ -17,7 +18,7 @@ With `start`, an earlier list stands in for `discover`. An earlier mixed model g
 `compare`, and back to `refine` only if the data have changed much.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
@@ -93,6 +94,8 @@ def _search_wide(state: State, settled: Comparison) -> State:
 
 def _compare(state: State, stage: Refining) -> State:
     context, search, leads = state.context, stage.search, stage.list_leads(state.context)
+    for one in stage.comparison.models:  # the later models start from the richest one's drift
+        context = replace(context, drift=one.mixture.drift or context.drift)
     later: list[ComparedModel] = []
     if search and context.wide:
         later = heads.after_search(search.mixture, context)

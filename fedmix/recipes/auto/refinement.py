@@ -90,7 +90,7 @@ class Refining(Stage[FitAnswer]):
 
     def list_leads(self, context: FitContext) -> bool:
         """Whether the list's groups matter, and have many clients each."""
-        if self.search is None:
+        if self.search is None or context.drift is not None:  # a plain list cannot drift
             return False
         plain = self.search.mixture
         between = plain.shares @ plain.offsets.square().sum(1)

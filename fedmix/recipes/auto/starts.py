@@ -62,8 +62,11 @@ def earlier(context: FitContext) -> Mixture:
     old, now = fitted.mixture, context.curves.outputs if context.curves else 0
     # Curves are in the predictor's units, so a group's gain on the old ones suits the new.
     curves = torch.eye(fitted.curves.outputs if fitted.curves else 0, now).double()
-    matches = torch.block_diag(_matching_columns(context, len(whitening.centre) - now), curves)
-    centre = torch.nn.functional.pad(fitted.centre, (0, len(curves)))
+    before, after = (one.outputs if one else 0 for one in (fitted.shocks, context.shocks))
+    shared = torch.block_diag(torch.eye(before, after).double(), curves)
+    columns = _matching_columns(context, len(whitening.centre) - shared.shape[1])
+    matches = torch.block_diag(columns, shared)
+    centre = torch.nn.functional.pad(fitted.centre, (0, len(shared)))
     family = whitening.response.family
     require(
         old.family_name in (whitening.response.family_name, family.listed_as),
@@ -79,6 +82,7 @@ def earlier(context: FitContext) -> Mixture:
     dispersions = (old.dispersions / whitening.scale**2 / target.row_weight).clamp(
         min=MIN_DISPERSION
     )
+    dispersions = dispersions * (old.drift.innovation if old.drift and family.linear else 1)
     plain = Mixture.plain(weights, dispersions, old.family_name, old.shares)
     if not old.factors[: fitted.groups].any() or context.wide:
         return plain

@@ -11,11 +11,11 @@ from torch import Tensor
 from fedmix.core.mixture.covariance import Structure
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.tuning import tuned
+from fedmix.core.mixture.tuning import moved, tuned
 from fedmix.core.policy import CHOICE, EM, TUNING
 from fedmix.federation.context import FOLDS, FitContext
 from fedmix.federation.sampling import Window
-from fedmix.recipes.common.em_questions import AskStep, AskTuning, StepAnswer
+from fedmix.recipes.common.em_questions import AskDrifts, AskStep, AskTuning, StepAnswer
 
 POOLED, INTERCEPT = "pooled", "random intercept"
 UNCORRELATED, CORRELATED = "uncorrelated random slopes", "correlated random slopes"
@@ -40,6 +40,8 @@ class ComparedModel:
     def enter(
         name: str, mixture: Mixture, structure: Structure, context: FitContext
     ) -> "ComparedModel":
+        if context.drift is not None and name not in (POOLED, GROUPS):
+            mixture = mixture.drifting(context.drift)
         part = context.compared.length
         held = part < 1 and part * context.rows < CHOICE.ample_rows * mixture.weights.numel()
         # Only exact steps are quick to forget the clients on whom a list of labels was found.
@@ -49,14 +51,19 @@ class ComparedModel:
         folds = FOLDS if context.wide and len(mixture) == 1 else context.folds
         fits = (EMState.start(mixture),) * (folds + (len(mixture) == 1))
         constraints = Constraints(structure, exact and not mixture.prior, 0 if held else None)
-        return ComparedModel(name, fits, constraints, folds, tuning=mixture.prior is not None)
+        return ComparedModel(
+            name, fits, constraints, folds, tuning=bool(mixture.prior or mixture.drift)
+        )
 
     def alone(self, context: FitContext) -> "ComparedModel":
         """The winner, without folds, and free to move on all clients."""
         exact = context.affords_curvature(self.mixture)
         constraints = Constraints(self.constraints.structure, exact)
         converged = self.converged and context.compared.length >= 1
-        return ComparedModel(self.name, self.fits[-1:], constraints, converged=converged)
+        tuning = self.tuning and self.mixture.drift is not None  # a head's prior needs the folds
+        return ComparedModel(
+            self.name, self.fits[-1:], constraints, converged=converged, tuning=tuning
+        )
 
     @property
     def mixture(self) -> Mixture:
@@ -73,7 +80,12 @@ class ComparedModel:
         return self.climb > CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
 
     def ask(self, window: Window, context: FitContext) -> AskStep:
-        mixtures, tuning = tuple(fit.mixture for fit in self.fits), None
+        mixtures = tuple(fit.mixture for fit in self.fits)
+        tuning: AskTuning | AskDrifts | None = None
+        if mixtures[0].drift is not None and self.tuning and self.objective is not None:
+            tuning = AskDrifts(
+                context.sample(1 + TUNING.drift_rows * context.clients // context.table_rows)
+            )
         if (prior := mixtures[0].prior) is not None and self.tuning and self.pace < TUNING.steady:
             sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
             tuning = AskTuning(prior, sample, total_loss(context), error_cap(mixtures[:1], context))
@@ -97,16 +109,23 @@ class ComparedModel:
         gain = 0 if self.objective is None else (objective - self.objective) * rows
         stepped = replace(self, fits=fits, objective=objective, climb=self.climb + gain)
         stepped = stepped if answer.losses is None else stepped._tuned(answer.losses)
-        resting = all(settled) and not stepped.tuning
-        return replace(stepped, converged=any(settled[self.folds :]), resting=resting)
+        converged, resting = any(settled[self.folds :]), all(settled)
+        return replace(
+            stepped,
+            converged=converged and not stepped.tuning,
+            resting=resting and not stepped.tuning,
+        )
 
     def _tuned(self, losses: Tensor) -> "ComparedModel":
-        prior = self.fits[0].mixture.prior
-        if prior is None or not losses[0] > 0:  # no held-out client has two rows
+        """A drift is tuned for as long as the variances beside it move."""
+        mixture = self.fits[-1].mixture
+        losses, unit = (losses[:-1], losses[-1]) if mixture.drift else (losses, losses[0])
+        if not unit > 0:  # no client that was asked has two rows
             return replace(self, tuning=False)
-        prior, saving = tuned(prior, losses / losses[0])
-        fits = tuple(replace(fit, mixture=replace(fit.mixture, prior=prior)) for fit in self.fits)
-        return replace(self, fits=fits, tuning=saving > TUNING.settled)
+        move, saving = tuned(mixture, losses / unit)
+        fits = tuple(replace(fit, mixture=moved(fit.mixture, move)) for fit in self.fits)
+        unsteady = mixture.drift is not None and self.pace > TUNING.steady
+        return replace(self, fits=fits, tuning=saving > TUNING.settled or unsteady)
 
 
 def equal_groups(weights: Tensor, context: FitContext) -> Mixture:
@@ -118,7 +137,7 @@ def equal_groups(weights: Tensor, context: FitContext) -> Mixture:
 
 def typical_loss(mixture: Mixture, context: FitContext) -> float:
     """In the fit's coordinates, for a client whose own regression is known."""
-    own = mixture.shares @ mixture.dispersions
+    own = mixture.shares @ mixture.dispersions * (mixture.drift.innovation if mixture.drift else 1)
     return float(own) if mixture.family.linear else context.frame.response.loss
 
 

@@ -1,6 +1,7 @@
 """How both open recipes begin and end.
 
-survey → describe → (head, or curves → describe) → the recipe's own stages → (gates) → select
+survey → describe → (head) → (time → describe) → (curves → describe)
+→ the recipe's own stages → (gates) → select
 """
 
 from abc import abstractmethod
@@ -27,6 +28,7 @@ from fedmix.recipes.common.gating import Gating
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.common.recalibration import Recalibrating
 from fedmix.recipes.common.survey import Surveying, agree
+from fedmix.recipes.common.timing import Timing, time_of
 
 HALF_A_CLIENT = 0.5  # a component with less is no group
 
@@ -61,15 +63,22 @@ class OpenRecipe(Recipe):
                 context, origin = agree(census, context)
                 return state.at(Describing(origin), context)
             case Describing(moments=Moments() as moments):
-                first = context.whitening is None
                 context = described(context, stage.origin, moments)
                 if context.settings.head is not None:
                     return state.at(Recalibrating.start(stage.origin[:-1], context), context)
-                if context.settings.curves and first and context.frame.width > 1:
-                    return state.at(Curving.start(stage.origin, context), context)
+                if context.settings.time is not None and context.drift is None:
+                    return state.at(Timing.start(stage.origin, context), context)
+                return self._with_columns(state.at(stage, context), stage.origin)
+            case Timing(shocks=shocks):
+                context = replace(
+                    context, drift=stage.drift, shocks=shocks, shock_errors=stage.errors
+                )
+                if shocks is not None:
+                    return state.at(Describing(_wider(stage.origin, shocks.outputs)), context)
+                return self._with_columns(state.at(stage, context), stage.origin)
             case Curving(curves=Curves() as curves, worthwhile=True):
-                x, y = stage.origin.split([len(curves.centre), 1])
-                origin = torch.cat([x, x.new_zeros(curves.outputs), y])
+                curves = curves.of_first(len(context.shocks.centre)) if context.shocks else curves
+                origin = _wider(stage.origin, curves.outputs)
                 return state.at(Describing(origin), replace(context, curves=curves))
             case Recalibrating():
                 context = replace(context, whitening=stage.whitening(context), moments=None)
@@ -78,6 +87,16 @@ class OpenRecipe(Recipe):
             case Gating():
                 return self.deliver(state, stage.mixture(context), stage.converged, stage.shift)
         return self.begin(state.at(stage, context))
+
+    def _with_columns(self, state: State, origin: Tensor) -> State:
+        """Once the columns are described. The curves may yet add some."""
+        context = state.context
+        if context.drift is not None:
+            drift = replace(context.drift, clock=time_of(context) / context.drift.gap)
+            context = replace(context, drift=drift)
+        if context.settings.curves and context.curves is None and context.frame.width > 1:
+            return state.at(Curving.start(origin, context), context)
+        return self.begin(state.at(state.stage, context))
 
     def finish(self, state: State, mixture: Mixture, converged: bool) -> State:
         """With the final mixture, which attributes may yet give gates."""
@@ -99,9 +118,16 @@ class OpenRecipe(Recipe):
             moments = moments if shift is None or mixture.gates is None else moments + shift
             newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
         most = context.settings.groups
-        fitted = Fitted.of(mixture, newcomer, outliers, context.frame, most, context.curves)
+        fitted = Fitted.of(
+            mixture, newcomer, outliers, context.frame, most, context.curves, context.shocks
+        )
         fitted = replace(fitted, trust=self.trust)
         informs = self.maximises and mixture.width <= WIDEST and context.settings.head is None
         return state.at(
             Delivering(fitted, state.recipe.standings or (), converged, informs=informs)
         )
+
+
+def _wider(origin: Tensor, columns: int) -> Tensor:
+    """With so many more columns before the target."""
+    return torch.cat([origin[:-1], origin.new_zeros(columns), origin[-1:]])

@@ -136,7 +136,7 @@ class Curving(Stage[Any]):
 
     def ask(self, context: FitContext) -> AskHistograms | AskGrams:
         frame = context.frame
-        window = context.sample(int(context.clients * AMPLE_ROWS / context.table_rows) + 1)
+        window = grams_window(context)
         if self.curves is None or self.weights is None:
             return AskHistograms(frame.standardising, window)
         unwhitening = frame.standardising * frame.spread
@@ -151,13 +151,12 @@ class Curving(Stage[Any]):
             spread[list(context.attributes)] = (
                 0  # or the curves would blur the groups that they tell
             )
+            spread[len(spread) - (context.shocks.outputs if context.shocks else 0) :] = 0
             basis = Curves.basis_for(answer.counts, frame.centre, spread, outputs, generator)
             weights = torch.nn.functional.pad(frame.start.view(outputs, -1), (0, basis.size))
-            squares, freedom = answer.within.tolist()
-            # Whitening has left the target a variance of 1, between and within clients together.
-            ratio = freedom / (max(squares, freedom / MOST_RATIO) or 1) - 1
-            ratio *= frame.response.family.linear
-            return replace(self, curves=basis, weights=weights, ratio=max(ratio, 1.0))
+            return replace(
+                self, curves=basis, weights=weights, ratio=working_ratio(answer, context)
+            )
         assert self.curves is not None
         try:
             fit = CurveFit.of(answer.matrices, self.curves, float(answer.rows))
@@ -167,3 +166,15 @@ class Curving(Stage[Any]):
         curves = replace(self.curves, coefficients=coefficients)
         stepped = replace(self, left=self.left - 1, curves=curves, weights=fit.weights[-1])
         return replace(stepped, worthwhile=fit.worthwhile)
+
+
+def grams_window(context: FitContext) -> Window:
+    return context.sample(int(context.clients * AMPLE_ROWS / context.table_rows) + 1)
+
+
+def working_ratio(histograms: Histograms, context: FitContext) -> float:
+    """Of a random effect's variance to the noise's, in the working model."""
+    squares, freedom = histograms.within.tolist()
+    # Whitening has left the target a variance of 1, between and within clients together.
+    ratio = freedom / (max(squares, freedom / MOST_RATIO) or 1) - 1
+    return max(ratio * context.frame.response.family.linear, 1.0)

@@ -56,12 +56,17 @@ class AskSelection(Question[Selection]):
 
         def answer_block(block: Block) -> Selection:
             posterior = fitted.personal(block)
-            losses = fitted.mixture.family.loss(block.y, posterior.predict(block).means)
+            if fitted.mixture.drift is None:
+                losses = block.weighed(
+                    fitted.mixture.family.loss(block.y, posterior.predict(block).means)
+                )
+            else:  # as new rows, each would meet all the others
+                losses = posterior.losses
             unfit = ~some_group_fits(posterior.probabilities[:, : fitted.groups])
             totals = (
                 (block.sizes > 0).sum(),
                 block.lengths.sum(),
-                block.weighed(losses).sum(),
+                losses.sum(),
                 unfit.sum(),
             )
             information = None
@@ -100,6 +105,9 @@ class Delivering(LastStage):
             with suppress(torch.linalg.LinAlgError):
                 errors = information.standard_errors(
                     fitted.mixture, fitted.design, context.frame.columns
+                )
+                errors = (
+                    errors if context.shock_errors is None else errors.hypot(context.shock_errors)
                 )
                 fitted = replace(fitted, errors=errors if errors.float().isfinite().all() else None)
         return replace(self, fitted=fitted, totals=answer.totals)

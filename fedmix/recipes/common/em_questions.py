@@ -28,7 +28,7 @@ class StepAnswer:
     sums: Statistics
     moves: MoveStatistics | None
     failures: Tensor  # () nodes on which the step failed numerically
-    losses: Tensor | None = None  # on held-out clients, of the priors around the model's own
+    losses: Tensor | None = None  # as its `tuning` asks
 
     def __post_init__(self) -> None:
         counts = torch.stack([self.sums.clients, self.sums.rows, self.sums.squares])
@@ -50,7 +50,8 @@ class AskTuning:
     total: float  # as in `AskScores`
     cap: float
 
-    def answer(self, view: NodeView, folds: Sequence[Mixture]) -> Tensor:
+    def answer(self, view: NodeView, fits: Sequence[Mixture], held_out: int) -> Tensor:
+        folds = fits[:held_out]
         require(folds, "it asks to tune a prior without held-out clients")
         losses = []
         for fold, mixture in enumerate(folds):
@@ -66,6 +67,31 @@ class AskTuning:
 
 
 @dataclass(frozen=True)
+class AskDrifts:
+    """Twice the negative log-likelihood of each of the last fit's `neighbours`, and then the rows."""
+
+    window: Window
+
+    def answer(self, view: NodeView, fits: Sequence[Mixture], held_out: int) -> Tensor:
+        require(fits[-1].drift, "it asks to tune a drift that the model lacks")
+        mixture, models = fits[-1], neighbours(fits[-1])
+
+        def answer_block(block: Block) -> Tensor:
+            block = view.sieve.fitted_rows(block.double(), mixture)
+            explained = [Explanation.of(block, model) for model in models]
+            counted = view.sieve.near_batches(block, explained[0]).any(1)
+            evidence = torch.stack([one.joint.logsumexp(1) for one in explained])
+            return torch.cat([-2 * evidence, block.lengths[None]])[:, counted].sum(1)
+
+        blocks = view.where(self.window.holds, min_rows=2)
+        return total(
+            answer_block(one)
+            for block in blocks
+            for one in block.pieces(len(models) * mixture.cells(block))
+        )
+
+
+@dataclass(frozen=True)
 class AskStep:
     """The E-step for one model: once for each of its fits."""
 
@@ -74,21 +100,22 @@ class AskStep:
     exact: bool  # whether to return the whole curvature
     window: Window = field(default_factory=Window)
     probes: Tensor | None = None  # (K, p); with them, the moves on the list are measured too
-    tuning: AskTuning | None = None
+    tuning: AskTuning | AskDrifts | None = None
 
     def answer(self, view: NodeView, largest: float) -> StepAnswer:
         blocks = view.where(self.window.holds)
         with suppress(torch.linalg.LinAlgError):
             answer = self._summed(blocks, view)
             answer = replace(answer, losses=self._losses(view))
-            if all((value.abs() <= largest).all() for value in vars(answer.sums).values()):
+            sums = *vars(answer.sums).values(), *[answer.losses] * bool(self.tuning)
+            if all((value.abs() <= largest).all() for value in sums):
                 return replace(answer, moves=answer.moves and bounded(answer.moves, largest))
         blank = self._summed([Block.empty(self.fits[0].columns)], view)
         nobody = NodeView.empty(0, self.fits[0].columns)
         return replace(blank, failures=torch.ones(()).double(), losses=self._losses(nobody))
 
     def _losses(self, view: NodeView) -> Tensor | None:
-        return None if self.tuning is None else self.tuning.answer(view, self.fits[: self.folds])
+        return None if self.tuning is None else self.tuning.answer(view, self.fits, self.folds)
 
     def _summed(self, blocks: list[Block], view: NodeView) -> StepAnswer:
         hold_out = view.can_hold_out(blocks, self.folds)
@@ -129,11 +156,12 @@ class AskScores:
     window: Window
     total: float  # about the summed loss of the model from which the fit started
     cap: float  # on one client's error
+    clock: Tensor | None = None  # (p,) with it, clients reveal their earlier rows
 
     def answer(self, view: NodeView, largest: float) -> Scores:
         blocks = view.where(self.window.holds, min_rows=2)
         scores = total(
-            Scores.of(piece.double(), models, self.total, self.cap, view.sieve)
+            Scores.of(piece.double(), models, self.total, self.cap, view.sieve, self.clock)
             for block in blocks
             for fold, models in enumerate(self.models)
             for piece in block.take(view.held_out(block, len(self.models))[:, fold]).pieces(

@@ -23,6 +23,7 @@ from fedmix.schema.arrays import numbered_clients
 from fedmix.schema.attributes import encoded_positions
 from fedmix.schema.node_targets import survey_target, targets_of
 from fedmix.schema.survey import column_kinds, majority, minority_notes
+from fedmix.schema.times import timed
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,7 @@ def agree(census: Census, context: FitContext) -> tuple[FitContext, Tensor]:
     counts, zeros, squares, cubes = census.counts.tolist()
     advised = advice(rows, zeros, target_sum, squares, cubes) if counts == rows else []
     update = {"attributes": attributes, "notes": (*target.notes, *advised)}
-    context = replace(context, target=target.model_copy(update=update))
+    encoding, target = timed(context.settings.time, context.encoding, target, len(means))
+    context = replace(context, encoding=encoding, target=target.model_copy(update=update))
     level = (len(target.labels) - 1) / 2 if target.labels else target_sum / rows
     return context, torch.tensor([*means, level], dtype=torch.float64)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.tuning import first_prior, neighbours, tuned
+from fedmix.core.mixture.tuning import first_prior, moved, neighbours, tuned
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.question import Stage
@@ -93,13 +93,14 @@ class Tuning(Stage[Any]):
 
     def advance(self, answer: Released, context: FitContext) -> "Tuning":
         mixture = self.personal.mixture
-        assert mixture.prior is not None
         count = len(neighbours(mixture))
         leads = leads_in(answer, count, context)
         unit = REACH * NOISY_STEPS.alike / context.population.paired
         doubt = NOISY_STEPS.doubt * float(leads.standard_errors.mean()) / count**0.5
-        prior, _ = tuned(mixture.prior, unit * leads.gains.mean(1), unit * doubt)
-        return replace(self, personal=self.personal.under(prior), left=self.left - 1)
+        move, _ = tuned(mixture, unit * leads.gains.mean(1), unit * doubt)
+        return replace(
+            self, personal=self.personal.under(moved(mixture, move).prior), left=self.left - 1
+        )
 
     def models(self, context: FitContext) -> tuple[NoisyEM, ...]:
         """In the order of preference. A wide fit drops its prior only if that clearly pays."""
