@@ -230,6 +230,9 @@ def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
     def figures(name: str) -> dict[str, float]:
         return _mean(losses[name], key) | _of_classes(pd.DataFrame(scores[name]))
 
+    def gain(name: str) -> dict[str, float]:
+        return _mean(losses[name] - losses["fedmix"], key)
+
     def best(rival: str) -> str | None:
         settings = [name for name in losses.columns if name.split()[0] == rival]
         return min(settings, key=lambda name: _mean(losses[name], key)[key], default=None)
@@ -240,10 +243,7 @@ def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
         "revealed": revealed,
         "fedmix": figures("fedmix"),
         **{rival: name and figures(name) for rival, name in (rivals | {"local": local}).items()},
-        **{
-            GAINS[rival]: name and _mean(losses[name] - losses["fedmix"], key)
-            for rival, name in rivals.items()
-        },
+        **{GAINS[rival]: gain(name) if name else None for rival, name in rivals.items()},
         "curves": figures("curves") if curved else None,
         "gain_from_curves": _mean(losses["fedmix"] - losses["curves"], key) if curved else None,
     }

@@ -92,8 +92,9 @@ def fit(
         on_exchange: called with each new entry of the trace.
         max_exchanges: the most round trips to spend. A fit that has not converged by then warns.
         start: an earlier model to refine, in place of discovery. Its family, curves, time,
-            attributes, exposure and weights carry over, unless they are given. Or a network's trained last
-            layer, to recalibrate and lean on: x is then its input, and classes are its outputs.
+            attributes, exposure and weights carry over, unless they are given. Or a network's
+            trained last layer, to recalibrate and lean on: x is then its input, and classes are
+            its outputs.
         deviation: whether clients have random effects around their group. By default, held-out
             clients decide.
         discovery: False refines from a random start.

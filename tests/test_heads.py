@@ -107,6 +107,31 @@ def test_three_classes_get_the_prior_over_label_shares_too():
     assert "personal head" in str(model)
 
 
+def test_one_giant_client_does_not_set_the_shared_head():
+    x, y, clients = skewed(100, 0)
+    swapped = torch.arange(4000) % 2
+    rows = MEANS[1 - swapped] + torch.randn(4000, WIDTH, generator=torch.Generator().manual_seed(1))
+    both = map(torch.cat, ((x, rows), (y, swapped), (clients, torch.full((4000,), 100))))
+    model, (x, y, _) = fedmix.fit(*both, start=true_head(gain=2), **QUICK), skewed(400, seed=9)
+    assert nll_loss(model(x).log(), y) < 1.03 * cross_entropy(true_head()(x), y)
+
+
+@pytest.mark.parametrize(
+    ("clients", "options", "note"),
+    [(6, {}, "only 6 clients"), (60, {"max_exchanges": 12}, "raise max_exchanges")],
+)
+def test_a_prior_that_may_be_off_gets_a_note(clients, options, note):
+    with pytest.warns(fedmix.FedmixWarning) as notes:
+        fedmix.fit(*skewed(clients, 0), start=true_head(gain=4), **QUICK | options)
+    assert any(note in str(one.message) for one in notes)
+
+
+def test_a_single_label_is_refused():
+    x, y, clients = skewed(20, 0)
+    with pytest.raises(fedmix.FedmixError, match="same label"):
+        fedmix.fit(x, 0 * y, clients, start=true_head())
+
+
 def test_a_class_that_no_client_holds_keeps_its_output():
     head, before = true_head(), copy.deepcopy(true_head().state_dict())
     model = fedmix.fit(*skewed(60, 0, classes=9), start=head, **QUICK)

@@ -77,6 +77,10 @@ class Block:
         """(B,) how many rows each batch stands for."""
         return self.sizes if self.weights is None else self.trials.sum(1)
 
+    def counted(self, longest: float) -> Tensor:
+        """(B,) the part of each batch that counts, if none may count for more rows than this."""
+        return (longest / self.lengths.to(self.x)).clamp(max=1)
+
     def masked(self, values: Tensor) -> Tensor:
         """(B, n, ·) values, with zeros on the padding."""
         padded = bool((self.sizes < self.y.shape[1]).any())

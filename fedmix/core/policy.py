@@ -123,9 +123,14 @@ class TuningPolicy:
     rows: int = 32  # of each
     steady: float = 2.0  # the weights' pace under which it starts
     spacing: float = 1.0  # between the priors that are tried
-    reach: float = 2.0  # of one move
+    fine: float = 0.02  # the same for drifts, whose likelihood is smooth
+    reach: float = 2.0  # of the first move
+    fading: float = (
+        0.85  # of the reach with each move, so that rough losses cannot keep it swinging
+    )
     flat: float = 3e-4  # the least curvature of the relative loss
     settled: float = 2e-4  # of the loss: a move that saves less is the last
+    settled_drift: float = 1e-3  # the same, of the deviance for each row
 
 
 @dataclass(frozen=True)
@@ -134,13 +139,14 @@ class HeadPolicy:
 
     axes_per_output: int = 4  # that are whitened: each takes as many bytes as an output's weights
     axes_cells: int = 2048  # numbers that they may take, however small the head
-    faint: float = (
-        0.01  # of the mean variance, added to each axis's so that no dead one is blown up
-    )
+    # Of the mean variance, added to each axis's so that no dead one is blown up.
+    faint: float = 0.01
     steps: int = 8
     one_in: int = 5  # of all exchanges, that those may take
     quickest: float = 3.0  # the factor by which one may change the temperature
-    level_rows: float = 2.5  # the weight of the prior that a class's level is right
+    level_rows: float = 2.5  # the least weight of the prior that a class's level is right
+    longest: float = 4.0  # times the median client's rows: a client counts for no more
+    fewest: int = 20  # clients, below which the prior's scales are a guess
     settled: float = 1.0  # the last move, squared, in about standard errors
 
 

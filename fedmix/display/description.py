@@ -15,6 +15,7 @@ from fedmix.schema.history import Reader
 
 ROUNDING = 1e-12
 CURVE_POINTS = 120
+MOST_CLASSES = 50  # whose coefficients are shown
 SECONDS_PER_DAY = 86_400
 
 
@@ -69,7 +70,7 @@ class Description:
         if self.intercepts.ndim == 1:
             yield Coefficients(None, *arrays, errors)
         else:
-            for place, label in enumerate(self.target.labels[1:], 1):
+            for place, label in enumerate(self.target.labels[1:MOST_CLASSES], 1):
                 intercepts, slopes, spreads = (values[:, place] for values in arrays)
                 own = None if errors is None else errors[:, place]
                 yield Coefficients(label, intercepts, slopes, spreads, own)

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from fedmix.display.description import Curve, Description
-from fedmix.display.summary import units
+from fedmix.display.description import MOST_CLASSES, Curve, Description
+from fedmix.display.summary import CUT, units
 from fedmix.display.verdict import HEADINGS, loss_title
 from fedmix.errors import require, warn
 from fedmix.formats.storage import write_atomically
@@ -126,6 +126,7 @@ def _caption(model: Description) -> str:
         "Black lines are 95% intervals.": model.errors is not None,
         "Grey bands are ± one standard deviation of the clients.": model.spreads.any(),
         "A curve is for the mean client, slope included, at the mean row.": model.curves,
+        CUT: len(model.target.labels) > MOST_CLASSES,
         "Only the first columns are drawn.": len(model.columns) > MOST_SLOPES
         or len(model.attributes) > MOST_ATTRIBUTES,
     }

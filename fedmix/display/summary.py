@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fedmix.core.mixture.validation import Standing
-from fedmix.display.description import Coefficients, Description
+from fedmix.display.description import MOST_CLASSES, Coefficients, Description
 from fedmix.federation.settings import UNCOVERED
 from fedmix.schema import plain_text
 from fedmix.schema.text import counted, listed, quoted
@@ -18,12 +18,14 @@ SHOWN = 0.0005  # the least share that does not round to 0.0%
 ERRORS = "± is a standard error, which takes the choice of model as given."
 NO_ERRORS = "This model has no standard errors."
 CURVED = "The curve is added to these lines, whose slopes are each column's average effect."
+CUT = f"Only the first {MOST_CLASSES} classes are shown."
 
 OLD_RULE = "± is the standard error of the difference from the chosen one."
 RULE = (
     "Clients with very large errors weigh less.\n"
     "± is the standard error of the difference from the one that beats it, or the chosen one.\n"
-    "Of the unbeaten, the fewest groups win; with one group, the log-likelihood decides."
+    "Of the unbeaten, the fewest groups win; with one group, the log-likelihood decides,\n"
+    "or the error for a wide head."
 )
 
 Lines = list[tuple[str, list[str]]]  # each with its name, and a cell for each group
@@ -88,7 +90,8 @@ def model_text(model: Description) -> str:
 
     lines += by_class(lambda one: _coefficients(["intercept", *names], one))
     remarks = [headline(model), units(model), NO_ERRORS if model.errors is None else ERRORS]
-    parts = ["\n".join(remarks + [CURVED] * bool(model.curves)), _by_group(lines)]
+    remarks += [CURVED] * bool(model.curves) + [CUT] * (len(model.target.labels) > MOST_CLASSES)
+    parts = ["\n".join(remarks), _by_group(lines)]
     if model.spreads.any():
         parts += ["Standard deviation of the clients' slopes around their group's:"]
         parts += [_by_group(by_class(lambda one: _lines(names, list(one.spreads.T))))]

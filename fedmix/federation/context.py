@@ -13,7 +13,7 @@ from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.em import affords_curvature
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import CHOICE, EM, PRIORS
+from fedmix.core.policy import CHOICE, EM, HEADS, PRIORS
 from fedmix.federation.dp.ledger import Ledger, Population
 from fedmix.federation.sampling import Window
 from fedmix.federation.settings import Settings
@@ -82,6 +82,13 @@ class FitContext:
         """How many rows are as precise as a mean in which each client counts once."""
         assert self.sizes is not None
         return self.clients**2 / float((self.sizes[1:] / torch.arange(1, len(self.sizes))).sum())
+
+    @property
+    def longest(self) -> float:
+        """The rows that a client counts for in a head's shared weights, which no one should set."""
+        assert self.sizes is not None
+        median = int((2 * self.sizes.cumsum(0) < self.clients).sum())
+        return HEADS.longest * (median if median < LONGEST_COUNTED else self.rows / self.clients)
 
     @property
     def notes(self) -> list[str]:

@@ -140,7 +140,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "comparison": (Comparison, "contenders:models failed scores cap"),
     "contender": (
         ComparedModel,
-        "name fits constraints folds objective climb converged resting tuning",
+        "name fits constraints folds objective climb converged resting tuning tunings",
     ),
     "constraints": (Constraints, "structure exact movable"),
     "scores": (Scores, "errors products likelihoods clients rows weighed_rows"),

@@ -120,7 +120,8 @@ class Contents:
                 mixture, prior=HeadPrior(scales, usual, Rotation(factor, float(rest)))
             )
         if "drift_scales" in t:
-            mixture = replace(mixture, drift=Drift(*(t[name] for name in DRIFT)))
+            scales, clock = (t[name] for name in DRIFT)
+            mixture = replace(mixture, drift=Drift(scales, clock))
         centre, curves, shocks = replace(self, tensors=t).design
         ceiling, trust = float(t["ceiling"]) if "ceiling" in t else None, float(t.get("trust", 1))
         gaps, errors = t["gaps"], t.get("errors")

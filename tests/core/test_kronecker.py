@@ -67,6 +67,6 @@ def test_tuning_finds_the_least_of_a_quadratic():
     curvature = doubles([2, 1, 0], [1, 2, -1], [0, -1, 3])
     gaps = torch.stack([one.prior.scales.log() - best for one in neighbours(MIXTURE)])
     losses = (gaps @ curvature * gaps).sum(1)
-    move, saving = tuned(MIXTURE, losses)
+    move, saving = tuned(MIXTURE, losses, reach=2)
     assert torch.allclose(PRIOR.scales.log() + move, best, atol=0.01)
     assert saving == pytest.approx(float(losses[0]), rel=0.01)

@@ -29,7 +29,7 @@ class Design(NamedTuple):
         return weights[..., 1 : 1 + len(self.centre)]
 
     def at(self, weights: Tensor, x: Tensor) -> tuple[Tensor, "Design"]:
-        """(..., width) weights and their design, with the shock held as at the latest of some rows."""
+        """(..., width) weights and their design, with the shock fixed as at the latest row."""
         if self.shocks is None:
             return weights, self
         line = 1 + len(self.centre)

@@ -55,7 +55,7 @@ class _Dates(NamedTuple):
         return (rows * (self.squares / left).log() - spread.log().sum(1)) / 2, left / rows
 
     def weights(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """A shock is its covariances with the dates' times the first; the second is its precision."""
+        """The dates' weights on their covariances with a shock, and their marginal precision."""
         system = torch.eye(len(covariance)) + self.curvature @ covariance
         return torch.linalg.solve(system, self.gradient), torch.linalg.solve(system, self.curvature)
 

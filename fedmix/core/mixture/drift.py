@@ -6,6 +6,7 @@ and the smooth one's speed. Time is counted in typical gaps between a client's r
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ class Drift:
         sound = (self.scales.shape, self.clock.dim()) == ((4,), 1) and (self.scales > 0).all()
         require(sound, "the drift is malformed")
 
-    @property
+    @cached_property
     def loadings(self) -> Tensor:
         """(3,) the level is the states times these."""
         rough, smooth, rough_range, smooth_range = self.scales.tolist()
@@ -52,7 +53,7 @@ class Drift:
         variances = self.loadings.square().tolist()
         return variances[0] * rough + variances[1] * (1 + steps) * smooth
 
-    @property
+    @cached_property
     def innovation(self) -> float:
         """About the variance of a forecast of the next row, over the dispersion."""
         times = self.spacing * torch.arange(TYPICAL_ROWS).double()

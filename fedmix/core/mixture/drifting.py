@@ -1,4 +1,4 @@
-"""Random effects beside a drifting level: a filter whitens the rows, and `LowRank` does the rest."""
+"""Random effects beside a drifting level: a filter whitens the rows for `LowRank`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -60,7 +60,7 @@ class Drifting(Effects):
         timeline = _Timeline(*in_order(block, drift.clock), family.outputs)
         fixed, z = block.predictors(mixture.weights), block.along(mixture.directions.T)
         shifts = levels = torch.zeros_like(fixed)
-        variances, spent = None, 0.0
+        variances, spent = None, fixed.new_zeros(())
         for _ in range(family.reweightings):
             working = family.working(block, fixed + shifts + levels, dispersions, variances)
             around = working.residuals + working.centred(shifts) + levels

@@ -37,8 +37,9 @@ class Fitted:
 
     def __post_init__(self) -> None:
         width, groups = self.mixture.width, self.groups
-        for shared in filter(None, (self.curves, self.shocks)):
-            shared.check(self.centre.numel())
+        for shared in self.curves, self.shocks:
+            if shared is not None:
+                shared.check(self.centre.numel())
         require(
             (self.centre.dim(), self.newcomer.shape) == (1, (width,))
             and self.design.width == self.mixture.columns

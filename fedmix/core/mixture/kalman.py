@@ -37,28 +37,32 @@ class Filter:
     @staticmethod
     def of(drift: Drift, times: Tensor, weights: Tensor) -> "Filter":
         """For (B, n) sorted times, and (J, B, m, n) weights."""
-        chunks, loadings = [], drift.loadings
-        times, explained = times[None, :, None], times.new_zeros(3, 3)
-        before = times[..., :1]
-        for own, masses in zip(times.split(CHUNK, -1), weights.split(CHUNK, -1), strict=True):
-            reach, last = loadings @ drift.transitions(own - before), own[..., -1:]
-            transition = drift.transitions(last - before)[..., 0, :, :]
-            prior = drift.covariances(own, own) - reach @ explained @ reach.mT
-            amplitudes = masses.sqrt().diag_embed()
-            scaled = masses.sqrt()[..., None] * prior * masses.sqrt()[..., None, :]
+        times, loadings = times[None, :, None], drift.loadings
+        pieces = [*zip(times.split(CHUNK, -1), weights.sqrt().split(CHUNK, -1), strict=True)]
+        chunks: list[_Chunk] = []
+        explained, before = times.new_zeros(3, 3), times[..., :1]
+        for own, amplitudes in pieces:
+            prior, last = drift.covariances(own, own), own[..., -1:]
+            reach = transition = gain = before  # unused, if one chunk holds all
+            if len(pieces) > 1:
+                reach = loadings @ drift.transitions(own - before)
+                prior = prior - reach @ explained @ reach.mT
+            scaled = amplitudes[..., None] * prior * amplitudes[..., None, :]
             cholesky = torch.linalg.cholesky(scaled + torch.eye(own.shape[-1]))
-            root = torch.linalg.solve_triangular(cholesky, amplitudes, upper=False)
-            across = (
-                drift.transitions(last - own) @ loadings
-            ).mT - transition @ explained @ reach.mT
-            gain, volume = across @ root.mT, 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            root = torch.linalg.solve_triangular(cholesky, amplitudes.diag_embed(), upper=False)
+            if len(pieces) > 1:
+                transition = drift.transitions(last - before)[..., 0, :, :]
+                across = (drift.transitions(last - own) @ loadings).mT
+                gain = (across - transition @ explained @ reach.mT) @ root.mT
+                explained, before = transition @ explained @ transition.mT + gain @ gain.mT, last
+            volume = 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
             chunks.append(_Chunk(root, reach, transition, gain, prior, volume))
-            explained, before = transition @ explained @ transition.mT + gain @ gain.mT, last
         return Filter(tuple(chunks))
 
     def __call__(self, values: Tensor) -> Tensor:
         """A times them."""
-        parts, states = [], values.new_zeros(3, values.shape[-1])
+        parts: list[Tensor] = []
+        states = values.new_zeros(3, values.shape[-1])
         for chunk, own in zip(self.chunks, values.split(CHUNK, -2), strict=True):
             parts.append(chunk.root @ (own - chunk.reach @ states if parts else own))
             if len(parts) < len(self.chunks):
@@ -67,7 +71,8 @@ class Filter:
 
     def back(self, values: Tensor) -> Tensor:
         """Aᵀ times them."""
-        parts, states = [], values.new_zeros(3, values.shape[-1])
+        parts: list[Tensor] = []
+        states = values.new_zeros(3, values.shape[-1])
         for chunk, own in reversed([*zip(self.chunks, values.split(CHUNK, -2), strict=True)]):
             parts.append(chunk.root.mT @ (own + chunk.gain.mT @ states if parts else own))
             if len(parts) < len(self.chunks):

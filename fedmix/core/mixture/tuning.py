@@ -38,10 +38,12 @@ def moved(mixture: Mixture, move: Tensor) -> Mixture:
     )
 
 
-def tuned(mixture: Mixture, losses: Tensor, doubt: float = 0.0) -> tuple[Tensor, float]:
+def tuned(
+    mixture: Mixture, losses: Tensor, reach: float, doubt: float = 0.0
+) -> tuple[Tensor, float]:
     """From the `neighbours`' relative losses, with a standard error of `doubt`.
 
-    It gives Newton's move, and the part of the loss that this should save.
+    It gives Newton's move, at most `reach` along any axis, and the part of the loss that it saves.
     """
     moves = _stencil(mixture)
     count = moves.shape[1]
@@ -51,16 +53,17 @@ def tuned(mixture: Mixture, losses: Tensor, doubt: float = 0.0) -> tuple[Tensor,
     gradient, upper = solved[:count], solved.new_zeros(count, count)
     upper[first, second] = solved[count:]
     values, axes = torch.linalg.eigh(upper + upper.T)
-    along = -gradient @ axes / (values.clamp(min=0) + TUNING.flat + doubt)
-    move = axes @ along.clamp(-TUNING.reach, TUNING.reach)
+    curvatures = values.clamp(min=0) + TUNING.flat + doubt
+    if mixture.drift:  # a fine stencil says little of what lies far off, so damp as Levenberg does
+        curvatures = values.abs() + TUNING.flat + gradient.norm() / (2 * reach)
+    move = axes @ (-gradient @ axes / curvatures).clamp(-reach, reach)
     return move, float(-gradient @ move / 2)
 
 
 def _stencil(mixture: Mixture) -> Tensor:
     """(M, S) moves of the S scales that are in use."""
     prior, drift = mixture.prior, mixture.drift
-    axes = torch.eye(
-        len(drift.scales) if drift else SKEW + bool(prior and len(prior.usual))
-    ).double()
+    count = len(drift.scales) if drift else SKEW + bool(prior and len(prior.usual))
+    axes = (TUNING.fine if drift else TUNING.spacing) * torch.eye(count).double()
     across = (first - second for first, second in combinations(axes, 2))
-    return TUNING.spacing * torch.stack([0 * axes[0], *axes, *-axes, *across])
+    return torch.stack([0 * axes[0], *axes, *-axes, *across])

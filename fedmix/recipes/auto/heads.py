@@ -9,6 +9,7 @@ from fedmix.core.mixture.em import EMState
 from fedmix.core.mixture.head_prior import SLOPES
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import first_prior
+from fedmix.core.policy import HEADS
 from fedmix.federation.context import FitContext
 from fedmix.recipes.auto import starts
 from fedmix.recipes.auto.comparison import Comparison
@@ -22,6 +23,14 @@ from fedmix.recipes.common.compared import (
     equal_groups,
 )
 
+FEW_CLIENTS = (
+    "only {} clients have two rows or more, which is too few to learn how far to personalise a "
+    "head; it may do harm"
+)
+CUT_SHORT = (
+    "the exchanges ran out before the fit had learned how far to personalise; raise max_exchanges"
+)
+
 
 def personal_head(context: FitContext, weights: Tensor | None = None) -> ComparedModel:
     mixture = replace(_one_group(context, weights), prior=first_prior(context.frame))
@@ -32,6 +41,14 @@ def first_models(context: FitContext) -> Comparison:
     if context.at_least(2) and context.settings.deviation is not False:
         return Comparison((personal_head(context),))
     return Comparison((ComparedModel.enter(POOLED, _one_group(context), "zero", context),))
+
+
+def doubts(settled: Comparison, context: FitContext) -> list[str]:
+    """Why the scales of the prior may be off."""
+    heads, clients = [one for one in settled.models if one.name == HEAD], context.at_least(2)
+    if heads and clients < HEADS.fewest:
+        return [FEW_CLIENTS.format(clients)]
+    return [CUT_SHORT] * any(one.tuning for one in heads)
 
 
 def rivals(settled: Comparison, context: FitContext) -> Comparison:

@@ -21,7 +21,7 @@ from fedmix.recipes.common.compared import ComparedModel
 def beside_search(context: FitContext) -> list[ComparedModel]:
     """Those that need no list."""
     simple = _without_slopes(context)
-    if context.frame.response.family.outputs > 1 and context.drift is None:
+    if _has_head(context):
         simple.append(personal_head(context))
     if not _early(context):
         return simple
@@ -68,6 +68,10 @@ def _intercepts(context: FitContext) -> Tensor:
     return torch.block_diag(*[torch.eye(frame.width, 1).double()] * frame.response.family.outputs)
 
 
+def _has_head(context: FitContext) -> bool:
+    return context.frame.response.family.outputs > 1 and context.drift is None
+
+
 def _early(context: FitContext) -> bool:
     return (
         len(context.frame.start) <= PRIORS.widest_effects and context.clients <= MODELS.few_clients
@@ -95,11 +99,11 @@ def _without_slopes(context: FitContext) -> list[ComparedModel]:
 def _with_slopes(mixed: Mixture, context: FitContext) -> list[ComparedModel]:
     """From the components merged into one."""
     one = reduce(merging.merge, (mixed[[index]] for index in range(len(mixed))))
+    correlated = ComparedModel.enter(kinds.CORRELATED, one, "full", context)
+    if _has_head(context):  # whose slopes are uncorrelated, and far cheaper
+        return [correlated]
     apart = replace(one, factors=one.covariances.diagonal(dim1=1, dim2=2).sqrt().diag_embed())
-    return [
-        ComparedModel.enter(kinds.UNCORRELATED, apart, "diagonal", context),
-        ComparedModel.enter(kinds.CORRELATED, one, "full", context),
-    ]
+    return [ComparedModel.enter(kinds.UNCORRELATED, apart, "diagonal", context), correlated]
 
 
 def _with_effects(plain: Mixture, directions: Tensor, context: FitContext) -> Mixture:

@@ -85,7 +85,8 @@ def _refine(state: State, plain: Mixture) -> State:
 
 
 def _search_wide(state: State, settled: Comparison) -> State:
-    context, rivals = state.context, heads.rivals(settled, state.context)
+    context = state.context.remarked(*heads.doubts(settled, state.context))
+    state, rivals = state.at(state.stage, context), heads.rivals(settled, context)
     if context.settings.groups == 1:
         return _compare(state, Refining(None, rivals, 0))
     search = Search.start(heads.first_list(settled, context), context, state.left)

@@ -9,7 +9,7 @@ class SearchPolicy:
 
     starting_rows: int = 4  # per weight, that a candidate needs to be worth starting
     clients_per_candidate: int = 4  # likewise
-    wide_groups: int = 6  # that the list of a wide fit expects, as each candidate is dear
+    wide_groups: int = 8  # that the list of a wide fit expects, as each candidate is dear
     wide_steps: int = 24  # in which it must take shape
     alike: float = 4.0  # the most by which an earlier model may misjudge its own error
     # Of the dispersion: a variance that starts from less is slow to grow.

@@ -35,6 +35,7 @@ class ComparedModel:
     converged: bool = False  # on all clients
     resting: bool = False  # it takes no more steps
     tuning: bool = False  # whether the scales of its prior still move
+    tunings: int = 0  # how often they have
 
     @staticmethod
     def enter(
@@ -52,7 +53,11 @@ class ComparedModel:
         fits = (EMState.start(mixture),) * (folds + (len(mixture) == 1))
         constraints = Constraints(structure, exact and not mixture.prior, 0 if held else None)
         return ComparedModel(
-            name, fits, constraints, folds, tuning=bool(mixture.prior or mixture.drift)
+            name,
+            fits,
+            constraints,
+            folds,
+            tuning=bool(mixture.prior or (mixture.drift and len(mixture) == 1)),
         )
 
     def alone(self, context: FitContext) -> "ComparedModel":
@@ -60,7 +65,8 @@ class ComparedModel:
         exact = context.affords_curvature(self.mixture)
         constraints = Constraints(self.constraints.structure, exact)
         converged = self.converged and context.compared.length >= 1
-        tuning = self.tuning and self.mixture.drift is not None  # a head's prior needs the folds
+        # A list has borrowed its drift so far. A head's prior could not be tuned without folds.
+        tuning = self.mixture.drift is not None and (self.tuning or len(self.mixture) > 1)
         return ComparedModel(
             self.name, self.fits[-1:], constraints, converged=converged, tuning=tuning
         )
@@ -89,11 +95,12 @@ class ComparedModel:
         if (prior := mixtures[0].prior) is not None and self.tuning and self.pace < TUNING.steady:
             sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
             tuning = AskTuning(prior, sample, total_loss(context), error_cap(mixtures[:1], context))
-        if (
-            len(mixtures[0]) == 1 and not mixtures[0].family.linear
-        ):  # the prior would weigh no groups
+        # Effects would absorb a long client's pull, but these weights are fitted without them.
+        longest = context.longest if prior and not mixtures[0].family.linear else None
+        if longest and len(mixtures[0]) == 1:  # the prior would weigh no groups
             mixtures = tuple(replace(one, prior=None) for one in mixtures)
-        return AskStep(mixtures, self.folds, self.constraints.exact, window, tuning=tuning)
+        exact = self.constraints.exact
+        return AskStep(mixtures, self.folds, exact, window, tuning=tuning, longest=longest)
 
     def advance(
         self, answer: StepAnswer, response_rate: float, context: FitContext
@@ -122,10 +129,12 @@ class ComparedModel:
         losses, unit = (losses[:-1], losses[-1]) if mixture.drift else (losses, losses[0])
         if not unit > 0:  # no client that was asked has two rows
             return replace(self, tuning=False)
-        move, saving = tuned(mixture, losses / unit)
+        move, saving = tuned(mixture, losses / unit, TUNING.reach * TUNING.fading**self.tunings)
         fits = tuple(replace(fit, mixture=moved(fit.mixture, move)) for fit in self.fits)
-        unsteady = mixture.drift is not None and self.pace > TUNING.steady
-        return replace(self, fits=fits, tuning=saving > TUNING.settled or unsteady)
+        tuning = saving > TUNING.settled
+        if mixture.drift is not None:
+            tuning = saving > TUNING.settled_drift or self.pace > TUNING.steady
+        return replace(self, fits=fits, tuning=tuning, tunings=self.tunings + 1)
 
 
 def equal_groups(weights: Tensor, context: FitContext) -> Mixture:

@@ -68,7 +68,7 @@ class AskTuning:
 
 @dataclass(frozen=True)
 class AskDrifts:
-    """Twice the negative log-likelihood of each of the last fit's `neighbours`, and then the rows."""
+    """The deviance under each of the last fit's `neighbours`, and then the rows."""
 
     window: Window
 
@@ -101,14 +101,15 @@ class AskStep:
     window: Window = field(default_factory=Window)
     probes: Tensor | None = None  # (K, p); with them, the moves on the list are measured too
     tuning: AskTuning | AskDrifts | None = None
+    longest: float | None = None  # rows that a client counts for at most
 
     def answer(self, view: NodeView, largest: float) -> StepAnswer:
         blocks = view.where(self.window.holds)
         with suppress(torch.linalg.LinAlgError):
             answer = self._summed(blocks, view)
             answer = replace(answer, losses=self._losses(view))
-            sums = *vars(answer.sums).values(), *[answer.losses] * bool(self.tuning)
-            if all((value.abs() <= largest).all() for value in sums):
+            sums = *vars(answer.sums).values(), answer.losses
+            if all(value is None or (value.abs() <= largest).all() for value in sums):
                 return replace(answer, moves=answer.moves and bounded(answer.moves, largest))
         blank = self._summed([Block.empty(self.fits[0].columns)], view)
         nobody = NodeView.empty(0, self.fits[0].columns)
@@ -133,6 +134,8 @@ class AskStep:
             posterior, evidence = responsibilities(explained.joint.unflatten(1, by_fit))
             counted = view.sieve.near_batches(block, explained).unflatten(1, by_fit).any(2)
             posterior.mul_(counted[..., None])
+            if self.longest is not None:
+                posterior.mul_(block.counted(self.longest)[:, None, None])
             evidence, moves = evidence.expand(-1, *by_fit).flatten(1), None
             held = view.held_out(block, self.folds) & hold_out
             if trials:

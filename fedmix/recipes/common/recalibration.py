@@ -25,6 +25,7 @@ from fedmix.federation.question import Question, Stage, expect_modest, expect_sh
 from fedmix.federation.view import NodeView
 
 SKETCHES = 2
+ONE_CLASS = 1e-9  # the labels' entropy
 SINGULAR = 1e-12  # of the largest eigenvalue, or of a curvature
 
 
@@ -36,6 +37,7 @@ class HeadSums:
     trace: Tensor  # () of those squares
     gain: Tensor  # (2,) its slope and its curvature
     levels: Tensor  # (3, m) their slopes, their curvatures, and those across them and the gain
+    scatter: Tensor  # () of each client's slopes of the levels, squared
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class AskHead(Question[HeadSums]):
     gain: float
     levels: Tensor  # (m,)
     family_name: str
+    longest: float  # rows that a client counts for at most
     kind: Literal["head"] = "head"
 
     answer_type = HeadSums
@@ -77,12 +80,14 @@ class AskHead(Question[HeadSums]):
         predictors = predictors.flatten(1, 2)
         predictors = predictors if block.offsets is None else predictors + block.offsets[..., None]
         working = family.working(block, predictors, x.new_tensor([family.first_dispersion]))
-        outputs, weights = working.centred(outputs), working.weights
-        gain = (working.pulls * outputs).sum(), (weights * outputs.square()).sum()
-        terms = working.pulls, (ones * block.by_row(weights)).flatten(1, 2), weights * outputs
-        levels = [(ones * block.by_row(term)).sum((0, 1, 3)) for term in terms]
-        sketch = x.T @ (x @ self.probes)
-        return HeadSums(sketch, x.square().sum(), torch.stack(gain), torch.stack(levels))
+        outputs = working.centred(outputs)
+        weights = working.weights * block.counted(self.longest)[:, None, None]
+        pulls = weights * working.residuals
+        gain = torch.stack([(pulls * outputs).sum(), (weights * outputs.square()).sum()])
+        terms = pulls, (ones * block.by_row(weights)).flatten(1, 2), weights * outputs
+        levels = torch.stack([(ones * block.by_row(term)).sum((1, 3)) for term in terms])
+        sketch, scatter = x.T @ (x @ self.probes), levels[0].square().sum()
+        return HeadSums(sketch, x.square().sum(), gain, levels.sum(1), scatter)
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,8 @@ class Recalibrating(Stage[HeadSums]):
     @staticmethod
     def start(centre: Tensor, context: FitContext) -> "Recalibrating":
         outputs, width = len(centred_head(centre, context)), len(centre)
+        varies = not context.classes or context.frame.response.loss > ONE_CLASS
+        require(varies, "every row has the same label, so there is nothing to learn")
         rank = min(width, max(HEADS.axes_per_output * outputs, HEADS.axes_cells // width, 1))
         probes = torch.linalg.qr(noise((width, rank), context.generator("axes"))).Q
         return Recalibrating(centre, probes, 1.0, centre.new_zeros(outputs))
@@ -111,7 +118,7 @@ class Recalibrating(Stage[HeadSums]):
     def ask(self, context: FitContext) -> AskHead:
         probes = self.probes if self.taken < SKETCHES else self.probes[:, :0]
         head, name = centred_head(self.centre, context), context.frame.response.family_name
-        return AskHead(self.centre, probes, head, self.gain, self.levels, name)
+        return AskHead(self.centre, probes, head, self.gain, self.levels, name, context.longest)
 
     def advance(self, answer: HeadSums, context: FitContext) -> "Recalibrating":
         probes, rows = self.probes, context.table_rows + context.copies
@@ -128,7 +135,7 @@ class Recalibrating(Stage[HeadSums]):
         """Newton's step, in which each class's level is tied only to the gain."""
         family, (slope, curvature) = context.frame.response.family, answer.gain
         slopes, curvatures, across = answer.levels
-        prior = HEADS.level_rows * bool(context.classes)  # so that a class which is absent stays
+        prior = self._level_prior(answer) if context.classes else 0.0
         slopes, curvatures = slopes - prior * self.levels, curvatures + prior
         free = curvature - across @ (across / curvatures)
         change = float((slope - across @ (slopes / curvatures)) / free)
@@ -140,6 +147,16 @@ class Recalibrating(Stage[HeadSums]):
         moved = free * (gain - self.gain) ** 2 + slopes @ (slopes / curvatures) / len(slopes)
         settled = family.linear or bool(moved < HEADS.settled)
         return replace(self, gain=gain, levels=self.levels + moves, settled=settled)
+
+    def _level_prior(self, answer: HeadSums) -> float:
+        """The weight of the belief that the head's levels are right, by the method of moments.
+
+        Clients, not rows, are independent, so their scatter tells what chance would give.
+        """
+        slopes, curvatures, _ = answer.levels
+        beyond_chance = (slopes + curvatures * self.levels).square().sum() - answer.scatter
+        variance = (beyond_chance / curvatures.square().sum()).clamp(min=SINGULAR)
+        return max(HEADS.level_rows, float(answer.scatter / curvatures.sum() / variance))
 
     def whitening(self, context: FitContext) -> Whitening:
         axes, spreads, _ = torch.linalg.svd(self.probes, full_matrices=False)

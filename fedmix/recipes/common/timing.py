@@ -1,4 +1,4 @@
-"""With `time`: find the typical gap between a client's rows, and the shocks that all clients share."""
+"""With `time`: the typical gap between a client's rows, and the shocks that all clients share."""
 
 import math
 from dataclasses import dataclass, replace
@@ -89,6 +89,7 @@ class Timing(Stage[Any]):
         if self.dates is None or self.weights is None:
             return AskTimes(time_of(context) + OFF_CENTRE * torch.eye(frame.width)[0])
         column, steps = context.target.time, len(self.dates) - 1
+        assert column is not None
         edges = frame.spread[column] * (value_at(self.dates[1:]) - OFF_CENTRE)
         ramps = torch.full((steps,), column), edges, EDGE * frame.spread[column].expand(steps)
         zeros = edges.new_zeros(1, 1 + len(frame.centre) + steps, len(self.weights))
@@ -148,7 +149,7 @@ class Timing(Stage[Any]):
         return replace(stage, shocks=shocks, errors=_errors(fits, context))
 
     def _from_ramps(self, width: int) -> Tensor:
-        """(p + T, p + T − 1) the line's columns and the dates' indicators, from it and the ramps."""
+        """(p + T, p + T − 1) the line and the dates' indicators, from the line and the ramps."""
         assert self.dates is not None
         count = len(self.dates)
         ramps = pad(torch.eye(count - 1).double(), (width, 0, 1, 1))

@@ -7,6 +7,7 @@ import torch
 
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import first_prior, moved, neighbours, tuned
+from fedmix.core.policy import TUNING
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.question import Stage
@@ -97,7 +98,7 @@ class Tuning(Stage[Any]):
         leads = leads_in(answer, count, context)
         unit = REACH * NOISY_STEPS.alike / context.population.paired
         doubt = NOISY_STEPS.doubt * float(leads.standard_errors.mean()) / count**0.5
-        move, _ = tuned(mixture, unit * leads.gains.mean(1), unit * doubt)
+        move, _ = tuned(mixture, unit * leads.gains.mean(1), TUNING.reach, unit * doubt)
         return replace(
             self, personal=self.personal.under(moved(mixture, move).prior), left=self.left - 1
         )
