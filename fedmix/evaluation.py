@@ -1,34 +1,38 @@
 """Does personalising help on this table? Cross-validation over clients, by rows revealed."""
 
 import warnings
+from collections import defaultdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from fedmix.baselines.generalised import Sample
-from fedmix.baselines.scoring import SCORINGS, Predictor
+from fedmix.baselines.scoring import SCORINGS
+from fedmix.baselines.splits import Split
 from fedmix.core.block import trials_in
 from fedmix.core.families.target_types import NUMBERS, check_family, target_type
 from fedmix.display.verdict import GAINS, evaluation_text
 from fedmix.errors import FedmixError, FedmixWarning, require, warn
 from fedmix.federation.settings import whole
-from fedmix.fitting import fit, prepared
+from fedmix.fitting import fit, prepared, unheeded_time
 from fedmix.head import weights_of
 from fedmix.model import Model, contents_of
+from fedmix.posterior import Posterior
 from fedmix.schema import Table
 from fedmix.schema.arrays import Arrays, client_keys, numbered_clients
 from fedmix.schema.frames import Column, Features
 from fedmix.schema.given import as_arguments
 from fedmix.schema.node_targets import recoded, target_column
+from fedmix.schema.times import ADVICE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FOLDS = 4
-REVEALED = (0, 1, 2, 4, 8, 16)
 UNNOTICED = 0.001  # a rise in a client's loss that is no harm
 CONFIDENCE_BINS = 10  # of equal width, for the calibration error
 
@@ -54,6 +58,7 @@ def evaluate(
     exposure: Column | None = None,
     sample_weight: Column | None = None,
     curves: bool | None = None,
+    time: str | int | None = None,
     start: Model | torch.nn.Linear | None = None,
     seed: int = 0,
     **options: Any,
@@ -65,6 +70,9 @@ def evaluate(
     Unless `curves` is given, they are tried too: on every fold, if the first fold keeps any.
     Classes are also set beside label counts and fine-tuning. Every rival gets a `start` that is a
     head, and its best setting in hindsight.
+
+    With `time`, a client reveals the latest of its earlier half of times, and is scored on its
+    next six. The last value is a rival too, and `horizons` has the figures for each of the six.
 
     >>> import numpy as np, fedmix
     >>> rng, clients = np.random.default_rng(0), np.arange(40).repeat(8)
@@ -80,54 +88,92 @@ def evaluate(
     )
     head = weights_of(start) if isinstance(start, torch.nn.Linear) else None
     curves = curves if head is None else bool(curves)
-    options |= {"curves": curves, "start": start, "seed": seed}
+    options |= {"curves": curves, "time": time, "start": start, "seed": seed}
     data, options = prepared(x, y, clients, exposure, sample_weight, options)
     curves = options.pop("curves") or curves
     check_family(options.get("family") or NUMBERS.name)
-    split = Split.of(data, _trials(data, options.get("family")), whole("seed", seed, 0))
-    counts = [count for count in REVEALED if count < 2 * split.reserved.max()]
-    scored, scored_rows = split.scored, 0
+    numbers, labels = numbered_clients(data)
+    owners, seed = numbers.numpy(), whole("seed", seed, 0)
+    folds = (client_keys(labels, seed).argsort().argsort().numpy() % FOLDS)[owners]
+    split = Split.at_random(owners, _trials(data, options.get("family")), seed)
+    _check_enough(split, owners, "rows")
+    unheeded = unheeded_time(data, options)
+    for note in unheeded:
+        warn(note)
 
-    scores: dict[int, list[pd.DataFrame]] = {count: [] for count in counts}
+    scores: dict[int, list[pd.DataFrame]] = defaultdict(list)
+    scored_rows, shocks = 0, False
     for fold in range(FOLDS):
-        held_out = split.folds == fold
-        training = as_arguments(data.take(np.flatnonzero(~held_out)))
-        model = fit(*training, curves=curves or False, **options)
-        ours = {"fedmix": _predictor(model)}
+        training = as_arguments(data.take(np.flatnonzero(folds != fold)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f".*{ADVICE}", FedmixWarning)
+            models = {"fedmix": fit(*training, curves=curves or False, **options)}
         if curves is None:
             curved = _with_curves(training, options)
             if curved is not None and (fold or contents_of(curved).fitted.curves):
-                ours["curves"] = _predictor(curved)
+                models["curves"] = curved
             else:
                 curves = False
-        target = contents_of(model).target
-        scoring = SCORINGS[target.type.loss]
-        tested, known = _sample(model, data, held_out * scored / split.trials)
-        scored_rows += int(scored[known].sum())
-        rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels), head)
-        for count in counts:
-            history, _ = _sample(model, data, held_out * split.revealed(count) / split.trials)
-            by_model = {
-                (name, kind): values
-                for name, predict in (ours | rivals).items()
-                for kind, values in scoring.scores(tested.y, predict(history, tested)).items()
-            }
-            index = pd.MultiIndex.from_arrays([tested.clients, tested.weights])
-            scores[count].append(pd.DataFrame(by_model, index))
-    tables = {count: pd.concat(scores[count], join="inner") for count in counts}
-    if unseen := int(scored.sum()) - scored_rows:
+        contents = contents_of(models["fedmix"])
+        target, shocks = contents.target, shocks or contents.design.shocks is not None
+        if target.time is not None and not fold:  # only a fit knows how to read the times
+            split = _in_time(models["fedmix"], data, owners)
+        by_count, rows = _scored(models, head, data, split, folds == fold)
+        scored_rows += rows
+        for count, table in by_count.items():
+            scores[count].append(table)
+    tables = {count: pd.concat(parts, join="inner") for count, parts in scores.items()}
+    if unseen := int(split.scored.sum()) - scored_rows:
         warn(f"rows not scored, as their class is in no client that was trained on: {unseen:,}")
+    loss, most = target.type.loss, max(tables)
+    horizons = () if target.time is None else tables[most].groupby(level=2)
     return Evaluation(
         family=target.family,
-        loss=target.type.loss,
+        loss=loss,
         clients=len(tables[0].index.unique(0)),
         scored_rows=scored_rows,
         results=[
-            _result(count, tables[count], target.type.loss)
-            | {"hurt": _hurt(tables[count], tables[0]) if count else None}
-            for count in counts
+            _result(count, table, loss) | {"hurt": _hurt(table, tables[0]) if count else None}
+            for count, table in tables.items()
         ],
+        horizons=[{"horizon": ahead} | _result(most, table, loss) for ahead, table in horizons],
+        ignores_time=bool(unheeded),
+        shared_shocks=shocks,
     )
+
+
+def _scored(
+    models: dict[str, Model],
+    head: torch.Tensor | None,
+    data: Table | Arrays,
+    split: Split,
+    held_out: np.ndarray,
+) -> tuple[dict[int, pd.DataFrame], int]:
+    """One fold's scores by the rows revealed, and on how many rows.
+
+    Each is indexed by its client, its weight and its horizon.
+    """
+    model = models["fedmix"]
+    target = contents_of(model).target
+    scoring, tables = SCORINGS[target.type.loss], {}
+    tested, known = _sample(model, data, held_out * split.scored / split.trials)
+    horizons = 0 * known if split.horizons is None else split.horizons[known]
+    index = pd.MultiIndex.from_arrays([tested.clients, tested.weights, horizons])
+    predictors = {name: partial(_predictions, one) for name, one in models.items()}
+    rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels), head)
+    if target.time is not None:
+        rivals |= scoring.last_values(rivals["pooled"], target.time)
+    for count in split.counts:
+        history, _ = _sample(model, data, held_out * split.revealed(count) / split.trials)
+        by_model = {
+            (name, kind): values
+            for name, predict in (predictors | rivals).items()
+            for kind, values in scoring.scores(tested.y, predict(history, tested)).items()
+        }
+        if target.time is not None and not target.labels:
+            by_model["fedmix", "covered"] = _covered(model, history, tested)
+        tables[count] = pd.DataFrame(by_model, index)
+    return tables, int(split.scored[known].sum())
 
 
 def _with_curves(training: tuple[Any, Any, Any], options: dict[str, Any]) -> Model | None:
@@ -148,40 +194,26 @@ def _trials(data: Table | Arrays, family: str | None) -> np.ndarray:
     return trials_in(torch.as_tensor(data.sample_weights)).numpy()
 
 
-class Split(NamedTuple):
-    """Which fold holds each row's client out, and which of its trials the client then reveals."""
+def _in_time(model: Model, data: Table | Arrays, owners: np.ndarray) -> Split:
+    contents = contents_of(model)
+    split = Split.in_time(owners, _encoded(model, data).x[:, contents.target.time].numpy())
+    _check_enough(split, owners, "times")
+    return split
 
-    folds: np.ndarray  # (n,)
-    trials: np.ndarray  # (n,)
-    reserved: np.ndarray  # (n,) how many trials the row's client may reveal
-    places: np.ndarray  # (n, ·) of the row's first trials, among those of its client
 
-    @staticmethod
-    def of(data: Table | Arrays, trials: np.ndarray, seed: int) -> "Split":
-        numbers, labels = numbered_clients(data)
-        owners = numbers.numpy()
-        sizes = np.bincount(owners, trials).astype(int)
-        require(
-            np.count_nonzero(sizes >= 2) >= 2 * FOLDS,
-            f"too few clients: evaluating needs {2 * FOLDS} with two rows or more",
-        )
-        folds = (client_keys(labels, seed).argsort().argsort().numpy() % FOLDS)[owners]
-        # Each trial has an exponential clock, and trials are revealed in the order that they ring.
-        left = trials[:, None] - np.arange(min(trials.max(), REVEALED[-1]))
-        waits = -np.log1p(-np.random.default_rng(seed).random(left.shape)) / left.clip(min=1)
-        times = pd.Series(np.where(left > 0, waits.cumsum(1), np.nan).ravel())
-        places = times.groupby(owners.repeat(left.shape[1])).rank().to_numpy() - 1
-        reserved = (sizes // 2).clip(max=REVEALED[-1])[owners]
-        return Split(folds, trials, reserved, places.reshape(left.shape))
+def _check_enough(split: Split, owners: np.ndarray, what: str) -> None:
+    require(
+        len(np.unique(owners[split.reserved > 0])) >= 2 * FOLDS,
+        f"too few clients: evaluating needs {2 * FOLDS} with two {what} or more",
+    )
 
-    def revealed(self, most: int) -> np.ndarray:
-        """(n,) each row's trials in a history of at most so many."""
-        return (self.places < np.minimum(self.reserved, most)[:, None]).sum(1)
 
-    @property
-    def scored(self) -> np.ndarray:
-        """(n,) those in no history."""
-        return (self.trials - self.revealed(REVEALED[-1])) * (self.reserved > 0)
+def _encoded(model: Model, data: Table | Arrays) -> Arrays:
+    if not isinstance(data, Table):
+        return data
+    encoding = contents_of(model).encoding
+    assert encoding is not None
+    return Arrays.encode(data, encoding)
 
 
 def _sample(model: Model, data: Table | Arrays, parts: np.ndarray) -> tuple[Sample, np.ndarray]:
@@ -190,11 +222,7 @@ def _sample(model: Model, data: Table | Arrays, parts: np.ndarray) -> tuple[Samp
     Every rival sees the columns and the classes that fedmix does.
     """
     chosen = np.flatnonzero(parts)
-    contents, part = contents_of(model), data.take(chosen)
-    if isinstance(part, Table):
-        assert contents.encoding is not None
-        part = Arrays.encode(part, contents.encoding)
-    rows = recoded(part, contents.target)
+    rows = recoded(_encoded(model, data.take(chosen)), contents_of(model).target)
     x, y, weights, exposures = (
         np.ones(len(rows.y)) if values is None else values.double().numpy()
         for values in (rows.x, rows.y, rows.sample_weights, rows.exposures)
@@ -203,32 +231,39 @@ def _sample(model: Model, data: Table | Arrays, parts: np.ndarray) -> tuple[Samp
     return Sample(*(values[~np.isnan(y)] for values in sample)), chosen[~np.isnan(y)]
 
 
-def _predictor(model: Model) -> Predictor:
+def _posterior(model: Model, history: Sample) -> Posterior:
     """Through the public methods, as a user would."""
-    sources, classes = contents_of(model).target.sources, model.classes
+    classes = model.classes
+    y = history.y if classes is None else np.array(classes, object)[history.y.astype(int)]
+    return model.posterior(history.x, y, history.clients, **_measures(model, history))
 
-    def predict(history: Sample, rows: Sample) -> np.ndarray:
-        y = history.y if classes is None else np.array(classes, object)[history.y.astype(int)]
-        posterior = model.posterior(
-            history.x,
-            y,
-            history.clients,
-            exposure=history.exposures if "exposure" in sources else None,
-            sample_weight=history.weights if "sample_weight" in sources else None,
-        )
-        exposure = rows.exposures if "exposure" in sources else None
-        with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # of no history
-            return posterior.predict(rows.x, rows.clients, exposure=exposure).double().numpy()
 
-    return predict
+def _measures(model: Model, rows: Sample) -> dict[str, Any]:
+    given = {"exposure": rows.exposures, "sample_weight": rows.weights}
+    return {name: given[name] for name in contents_of(model).target.sources}
+
+
+def _predictions(model: Model, history: Sample, rows: Sample) -> np.ndarray:
+    posterior, exposure = _posterior(model, history), _measures(model, rows).get("exposure")
+    with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # of no history
+        return posterior.predict(rows.x, rows.clients, exposure=exposure).double().numpy()
+
+
+def _covered(model: Model, history: Sample, rows: Sample) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=FedmixWarning):
+        ends = _posterior(model, history).interval(rows.x, rows.clients, **_measures(model, rows))
+    lower, upper = (end.numpy() for end in ends)
+    return ((lower <= rows.y) & (rows.y <= upper)).astype(float)
 
 
 def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
-    """From each model's scores, on rows that are indexed by their client and their weight."""
+    """From each model's scores, as `_scored` gives them."""
     losses = pd.DataFrame(scores.xs("loss", axis=1, level=1))
 
     def figures(name: str) -> dict[str, float]:
-        return _mean(losses[name], key) | _of_classes(pd.DataFrame(scores[name]))
+        own = pd.DataFrame(scores[name])
+        cover = {"cover": float(_shares(own.index) @ own["covered"])} if "covered" in own else {}
+        return _mean(losses[name], key) | _of_classes(own) | cover
 
     def gain(name: str) -> dict[str, float]:
         return _mean(losses[name] - losses["fedmix"], key)

@@ -134,14 +134,7 @@ def fit(
             _check_anchors(anchors, data)
         strategy.start(grid, timeout=NO_TIMEOUT)
 
-    own_notes = [*data.notes] if isinstance(data, Table) else []
-    if (
-        isinstance(data, Table)
-        and options.get("time") is None
-        and epsilon is None
-        and method == "auto"
-    ):
-        own_notes += time_notes(data)
+    own_notes = [*data.notes, *unheeded_time(data, options)] if isinstance(data, Table) else []
     for note in dict.fromkeys([*own_notes, *strategy.report["notes"]]):
         warn(note)
     if isinstance(data, Table):
@@ -163,6 +156,13 @@ def prepared(
     attributes = named_attributes(x, given.get("attributes"))
     time = None if given.get("time") is None else named_attributes(x, as_time(given["time"]))[0]
     return hold(x, y, clients, **measures), given | {"attributes": attributes, "time": time}
+
+
+def unheeded_time(data: Table | Arrays, options: dict[str, Any]) -> list[str]:
+    """A note, if the table seems to have a time that this fit could take, but is not given."""
+    could = options.get("epsilon") is None and options.get("method", "auto") == "auto"
+    could &= not isinstance(options.get("start"), torch.nn.Linear)
+    return time_notes(data) if could and isinstance(data, Table) and options["time"] is None else []
 
 
 def _grid(data: Table | Arrays, nodes: int, min_batches: int, private: bool) -> InProcessGrid:

@@ -14,7 +14,14 @@ from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.design import Design
 from fedmix.core.mixture.standard_errors import WIDEST
 from fedmix.core.precision import full_precision
-from fedmix.display.description import Description, curves_of, effects_of, extras_of, head_spreads
+from fedmix.display.description import (
+    Description,
+    curves_of,
+    drift_of,
+    effects_of,
+    extras_of,
+    head_spreads,
+)
 from fedmix.display.summary import model_text
 from fedmix.errors import require, warn
 from fedmix.formats import model_file
@@ -286,6 +293,8 @@ def description_of(model: Model) -> Description:
         errors=None if errors is None else errors.numpy(),
         attributes=[model.columns[position] for position in positions],
         effects=effects_of(fitted, positions),
+        drift=drift_of(fitted),
+        shocks=fitted.shocks is not None,
         curves=None if fitted.curves is None else partial(curves_of, fitted, reader_of(model)),
     )
 

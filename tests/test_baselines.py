@@ -6,6 +6,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 
 from fedmix.baselines import Observed, least_squares, local_ridge, random_intercept
 from fedmix.baselines.generalised import Logistic, Poisson, Sample
+from fedmix.baselines.last_value import last_value
 
 
 def ragged(width=3, spread=1.5, noise=1.0, clients=40):
@@ -141,3 +142,13 @@ def test_overdispersed_counts_are_not_taken_for_differences_between_clients():
     rows = panel(lambda rng, x, _: rng.negative_binomial(1, 0.2, len(x)))
     means = rows.y.reshape(400, 8).mean(1)
     assert Poisson.fit(rows, mixed=True).predict(rows, rows).std() < means.std() / 4
+
+
+def test_the_last_value_of_labels_and_of_counts_is_blended_with_the_pooled_model():
+    times, ones = np.array([[2.0], [1.0], [2.0]]), np.ones(3)
+    history = Sample(times, np.array([0.0, 1, 2]), np.array(["a"] * 3), ones, ones)
+    rows = Sample(times[:2] + 5, ones[:2], np.array(["a", "b"]), ones[:2], 3 * ones[:2])
+    assert last_value(lambda *_: np.full(2, 7.0), 0, 0.5, history, rows).tolist() == [5, 7]
+    rows = rows._replace(exposures=ones[:2])
+    chances = last_value(lambda *_: np.full((2, 3), 1 / 3), 0, 0.4, history, rows)
+    assert chances == pytest.approx(np.array([[0.4, 0.2, 0.4], [1 / 3] * 3]))

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from fedmix.baselines.generalised import Logistic, Poisson, Sample
 from fedmix.baselines.heads import Head
+from fedmix.baselines.last_value import last_value
 from fedmix.baselines.linear import Observed, least_squares, local_ridge, random_intercept
 
 Predictor = Callable[[Sample, Sample], np.ndarray]  # from a history, for some rows
@@ -19,6 +20,7 @@ Scores = dict[str, np.ndarray]  # by row; the `loss` and whatever else the famil
 RIDGES = (0.1, 1.0, 10.0, 100.0, 1e6)  # for the local-only model, on standardised columns
 STRENGTHS = (0.5, 1, 2, 5, 10, 30, 100, 1000)  # imagined rows, with the usual shares of the labels
 LEVELS, SLOPES = (0.1, 0.5, 2.5), (0.1, 1, 3, 10)  # the prior variances of fine-tuning
+PARTS = (0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
 LEAST_CHANCE = 1e-6  # so that one confident miss does not decide a log loss
 
 
@@ -27,6 +29,10 @@ class Scoring:
     # From training rows, their classes, and any trained head. Settings follow a rival's name.
     rivals: Callable[[Sample, int, Tensor | None], dict[str, Predictor]]
     scores: Callable[[np.ndarray, np.ndarray], Scores]  # from targets and predictions
+    carried: tuple[float, ...]  # the parts of the last value to try, as all of it may be too sure
+
+    def last_values(self, pooled: Predictor, time: int) -> dict[str, Predictor]:
+        return {f"last {part}": partial(last_value, pooled, time, part) for part in self.carried}
 
 
 def _on_outputs(
@@ -108,7 +114,7 @@ def _deviance(y: np.ndarray, means: np.ndarray) -> Scores:
 
 
 SCORINGS = {  # by the loss
-    "mse": Scoring(_linear_rivals, _squared_error),
-    "log_loss": Scoring(_logistic_rivals, _log_loss),
-    "deviance": Scoring(_poisson_rivals, _deviance),
+    "mse": Scoring(_linear_rivals, _squared_error, (1,)),
+    "log_loss": Scoring(_logistic_rivals, _log_loss, PARTS),
+    "deviance": Scoring(_poisson_rivals, _deviance, PARTS),
 }

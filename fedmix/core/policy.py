@@ -117,7 +117,9 @@ class TuningPolicy:
 
     first_scales: tuple[float, ...] = (0.1, 0.5, 0.1)  # the second is for all slopes together
     first_drift: tuple[float, ...] = (0.3, 0.05, 4.0, 8.0)
-    drift_rows: int = 5000  # enough for a drift's four numbers
+    # For labels and counts, whose weights grow with a drift and are slow to shrink again.
+    first_faint_drift: tuple[float, ...] = (0.04, 0.003, 6.0, 12.0)
+    drift_rows: int = 2500  # enough for a drift's four numbers
     least_share: float = 1e-4  # of a label, which no client may have shown
     clients: int = 1000  # enough for three numbers
     rows: int = 32  # of each

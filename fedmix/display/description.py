@@ -56,6 +56,8 @@ class Description:
     errors: np.ndarray | None  # (L, 1 + d), or (L, C, 1 + d)
     attributes: Sequence[str]
     effects: np.ndarray | None  # (L, attributes) on the log odds of each group against the first
+    drift: tuple[float, float] | None  # a level's typical change, and in how much time
+    shocks: bool
     curves: Callable[[], Iterator[Curve]] | None  # worked out only to be drawn
 
     @property
@@ -79,6 +81,15 @@ class Description:
 def extras_of(fitted: Fitted) -> dict[str, np.ndarray]:
     named = zip(fitted.mixture.family.extras, fitted.mixture.extras[: fitted.groups].T, strict=True)
     return {name: values.numpy() for name, values in named if values.any()}
+
+
+def drift_of(fitted: Fitted) -> tuple[float, float] | None:
+    """As a standard deviation, over the usual gap between a client's times."""
+    groups = fitted.mixture[: fitted.groups]
+    if groups.drift is None:
+        return None
+    variance = 2 * groups.drift.scales[:2].sum() * groups.typical_dispersion
+    return float(variance.sqrt()), 1 / float(fitted.design.slopes(groups.drift.clock).abs().max())
 
 
 def effects_of(fitted: Fitted, attributes: Sequence[int]) -> np.ndarray | None:

@@ -19,7 +19,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fedmix.display.description import MOST_CLASSES, Curve, Description
 from fedmix.display.summary import CUT, units
-from fedmix.display.verdict import HEADINGS, loss_title
+from fedmix.display.verdict import HEADINGS, loss_title, revealed_unit
 from fedmix.errors import require, warn
 from fedmix.formats.storage import write_atomically
 from fedmix.schema import plain_text
@@ -57,22 +57,36 @@ def saved(figure: Figure, path: str | Path | None) -> Figure:
 
 
 def evaluation_figure(result: dict[str, Any]) -> Figure:
-    rows, loss = result["results"], result["loss"]
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.add_subplot()
+    horizons = result["horizons"]
+    covers = [row["fedmix"]["cover"] for row in horizons if "cover" in row["fedmix"]]
+    count = 1 + bool(horizons) + bool(covers)
+    figure = Figure(figsize=(3 + 4 * count, 4.5), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    _errors(panels[0], result, result["results"], "revealed", f"{revealed_unit(result)}s revealed")
+    panels[0].legend()
+    if horizons:
+        _errors(panels[1], result, horizons, "horizon", "times ahead")
+    if covers:
+        ahead = [row["horizon"] for row in horizons]
+        panels[2].plot(ahead, covers, marker="o")
+        panels[2].axhline(0.9, color="grey", linestyle=":")
+        panels[2].set(xticks=ahead, xlabel="times ahead", ylabel="cover of fedmix's 90% intervals")
+        panels[2].set_ylim(min(0.5, *covers), 1)
+    figure.suptitle(f"On {result['clients']:,} held-out clients. Bands are ± one standard error.")
+    return figure
+
+
+def _errors(
+    axes: Axes, result: dict[str, Any], rows: list[dict[str, Any]], key: str, label: str
+) -> None:
     for name, heading in HEADINGS.items():
-        points = [
-            (at, row[name][loss], row[name]["se"]) for at, row in enumerate(rows) if row[name]
-        ]
-        if points:
-            places, means, errors = np.array(points).T
+        own = [(at, row[name]) for at, row in enumerate(rows) if row[name]]
+        if own:
+            places, means, errors = np.array([(at, v[result["loss"]], v["se"]) for at, v in own]).T
             axes.plot(places, means, marker="o", label=heading, zorder=2 + (name == "fedmix"))
             axes.fill_between(places, means - errors, means + errors, alpha=0.15)
-    axes.set_xticks(range(len(rows)), [row["revealed"] for row in rows])
-    axes.set(xlabel="rows revealed", ylabel=loss_title(result))
-    axes.set_title(f"On {result['clients']:,} held-out clients. Bands are ± one standard error.")
-    axes.legend()
-    return figure
+    axes.set_xticks(range(len(rows)), [row[key] for row in rows])
+    axes.set(xlabel=label, ylabel=loss_title(result))
 
 
 def model_figure(model: Description) -> Figure:

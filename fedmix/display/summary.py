@@ -25,7 +25,7 @@ RULE = (
     "Clients with very large errors weigh less.\n"
     "± is the standard error of the difference from the one that beats it, or the chosen one.\n"
     "Of the unbeaten, the fewest groups win; with one group, the log-likelihood decides,\n"
-    "or the error for a wide head."
+    "or the error for a wide head or with time."
 )
 
 Lines = list[tuple[str, list[str]]]  # each with its name, and a cell for each group
@@ -44,6 +44,11 @@ def headline(model: Description) -> str:
         text += f" No group fits {strangers:.1%} of the clients."
     if model.curves:
         text += " All share a curve."
+    if model.drift and model.target.time is not None:
+        (change, gap), name = model.drift, quoted(model.columns[model.target.time])
+        text += f"\nA client's level drifts by about {change:.2g} in each {gap:.3g} of {name}."
+    if model.shocks:
+        text += "\nAll clients share a shock at each time, which the intercepts leave out."
     if model.privacy:
         text += f"\n{_privacy(model.privacy)}"
         text += f"\nBut {UNCOVERED}." * (UNCOVERED in model.target.notes)

@@ -13,7 +13,7 @@ from fedmix.schema.text import counted
 CLEAR = 2  # standard errors, beyond which a difference is not put down to chance
 GAINS = {  # the keys of a rival's error less ours
     "pooled": "gain",
-    **{rival: f"gain_over_{rival}" for rival in ("intercept", "counts", "fine_tuned")},
+    **{rival: f"gain_over_{rival}" for rival in ("intercept", "counts", "fine_tuned", "last")},
 }
 HEADINGS = {
     "fedmix": "fedmix",
@@ -23,22 +23,35 @@ HEADINGS = {
     "local": "local only",
     "counts": "label counts",
     "fine_tuned": "fine-tuned",
+    "last": "last value",
 }
 PERCENTAGES = {
     "accuracy": "Accuracy:",
     "calibration_error": "Calibration error, the mean gap between confidence and accuracy:",
 }
+NO_FORECASTS = (
+    "These errors are not those of forecasts: rows were revealed at random, later ones too. "
+    "With --time, only earlier ones are."
+)
+KNOWN_SHOCKS = (
+    "All clients share a shock at each time, which these fits knew from other clients. "
+    "Beyond the table's last time, errors will be larger and intervals wider."
+)
 
 
 def evaluation_text(result: dict[str, Any]) -> str:
-    rows, loss = result["results"], result["loss"]
+    rows, loss, horizons = result["results"], result["loss"], result["horizons"]
+    unit, errors = revealed_unit(result), partial(_estimate, loss=loss)
     parts = [
         f"{loss_title(result)} ± standard error, on {result['clients']:,} held-out clients:",
-        _table(rows, lambda figures: _estimate(figures, loss)),
+        _table(rows, errors, f"{unit}s revealed"),
     ]
     for key, title in PERCENTAGES.items():
         if key in rows[0]["fedmix"]:
-            parts += [title, _table(rows, partial(_percentage, key))]
+            parts += [title, _table(rows, partial(_percentage, key), f"{unit}s revealed")]
+    if horizons:
+        title = f"By horizon, with up to {counted(rows[-1]['revealed'], unit)} revealed:"
+        parts += [title, _table(horizons, errors, "times ahead")]
     if hurt := [f"{row['hurt']:.0%} with {row['revealed']}" for row in rows if row["revealed"]]:
         parts.append(f"Clients who do worse than with no rows revealed: {', '.join(hurt)}.")
     rivals = {
@@ -46,12 +59,20 @@ def evaluation_text(result: dict[str, Any]) -> str:
         "intercept": "A random intercept",
         "counts": "Counting labels",
         "fine_tuned": "Fine-tuning",
+        "last": "The last value",
     }
     defeats = (
-        _defeat(rows, GAINS[rival], name, loss) for rival, name in rivals.items() if rows[-1][rival]
+        _defeat(rows, GAINS[rival], name, loss, unit)
+        for rival, name in rivals.items()
+        if rows[-1][rival]
     )
-    lines = [*defeats, *_gains(rows[-1], loss), _advice(rows[-1], loss)]
+    lines = [*defeats, *_gains(rows[-1], loss, unit), _advice(rows[-1], loss)]
+    lines += [NO_FORECASTS] * result["ignores_time"] + [KNOWN_SHOCKS] * result["shared_shocks"]
     return "\n\n".join([*parts, "\n".join(filter(None, lines))])
+
+
+def revealed_unit(result: dict[str, Any]) -> str:
+    return "time" if result["horizons"] else "row"
 
 
 def loss_title(result: dict[str, Any]) -> str:
@@ -66,12 +87,12 @@ def _advice(row: dict[str, Any], loss: str) -> str | None:
     return f"Shared curves would help: with --curves, the error is {less:.1%} lower."
 
 
-def _table(rows: list[dict[str, Any]], cell: Callable[[dict[str, float]], str]) -> str:
-    names = [name for name in HEADINGS if rows[-1][name]]
-    table = pd.DataFrame(
-        [[row["revealed"], *(cell(row[n]) if row[n] else "-" for n in names)] for row in rows],
-        columns=["rows revealed", *(HEADINGS[name] for name in names)],
-    )
+def _table(rows: list[dict[str, Any]], cell: Callable[[dict[str, float]], str], key: str) -> str:
+    table = pd.DataFrame({key: [row.get("horizon", row["revealed"]) for row in rows]})
+    for name in (name for name in HEADINGS if rows[-1][name]):
+        table[HEADINGS[name]] = [cell(row[name]) if row[name] else "-" for row in rows]
+    if "horizon" in rows[0] and "cover" in rows[0]["fedmix"]:
+        table["90% covers"] = [_percentage("cover", row["fedmix"]) for row in rows]
     return table.to_string(index=False, col_space=14)
 
 
@@ -79,7 +100,7 @@ def _percentage(key: str, figures: dict[str, float]) -> str:
     return f"{figures[key]:.1%}"
 
 
-def _defeat(rows: list[dict[str, Any]], gain: str, rival: str, loss: str) -> str | None:
+def _defeat(rows: list[dict[str, Any]], gain: str, rival: str, loss: str, unit: str) -> str | None:
     """Any defeat with the most rows revealed is told. With fewer, only a clear one is."""
     last = rows[-1]
     if last[gain][loss] < 0:
@@ -91,11 +112,11 @@ def _defeat(rows: list[dict[str, Any]], gain: str, rival: str, loss: str) -> str
         str(row["revealed"]) for row in rows if row[gain][loss] < 0 and _is_clear(row[gain], loss)
     ]
     if lost:
-        return f"{rival} beats fedmix where the rows revealed are {' or '.join(lost)}."
+        return f"{rival} beats fedmix where the {unit}s revealed are {' or '.join(lost)}."
     return None
 
 
-def _gains(row: dict[str, Any], loss: str) -> list[str]:
+def _gains(row: dict[str, Any], loss: str, unit: str) -> list[str]:
     over_pooled, over_intercept = row[GAINS["pooled"]], row[GAINS["intercept"]]
     if over_pooled[loss] > 0 and _is_clear(over_pooled, loss):
         removed = over_pooled[loss] / row["pooled"][loss]
@@ -104,7 +125,7 @@ def _gains(row: dict[str, Any], loss: str) -> list[str]:
         verdict = "Personalising with fedmix does not clearly help."
     return [
         verdict,
-        f"With up to {counted(row['revealed'], 'row')} revealed, the gain is "
+        f"With up to {counted(row['revealed'], unit)} revealed, the gain is "
         f"{_estimate(over_pooled, loss)} over the pooled model, "
         f"and {_estimate(over_intercept, loss)} over a random intercept.",
     ]

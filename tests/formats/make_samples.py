@@ -41,3 +41,4 @@ if __name__ == "__main__":
         make_checkpoints(name, stages)
     fedmix.fit(*visits(0.35)[0], family="count", groups=1).save(FOLDER / "model.fedmix")
     fedmix.fit(*skewed(100, 0), start=true_head()).save(FOLDER / "head.fedmix")
+    fedmix.fit(table_for("timed"), "sales", "shop", time="week").save(FOLDER / "timed.fedmix")

@@ -28,6 +28,7 @@ HEAD = torch.nn.Linear(2, 1)
 HEAD.load_state_dict({"weight": torch.tensor([[0.0, 4]]), "bias": torch.zeros(1)})
 OPTIONS["head"] = {"start": HEAD, "groups": 2}
 OPTIONS["noisyhead"] = OPTIONS["private"] | OPTIONS["head"]
+OPTIONS["timed"] = {"time": "week", "groups": 2}
 OPTIONS["rare"] = {"epsilon": 1000, "groups": 1, "max_exchanges": 40, "family": "classes"}
 
 
@@ -36,6 +37,9 @@ def table_for(name):
     table = shops()
     if name == "rare":
         return table.assign(sales=1 * (table.index % 40 == 0))
+    if name == "timed":
+        week = table.index % 10
+        return table.assign(week=week, sales=table["sales"] + np.cos(5 * week))
     if name == "varied":  # so that several models stay in the running
         own = np.random.default_rng(1).normal(0, 0.5, 80)[table["shop"].astype(int)]
         return table.assign(sales=table["sales"] + own * table["price"])
@@ -118,6 +122,13 @@ def test_a_model_of_format_2_keeps_its_curves_gates_and_standard_errors():
 def test_a_model_of_format_3_keeps_its_prior_over_the_head():
     model = fedmix.load(SAMPLES / "format-3" / "head.fedmix")
     assert over_the_truth(model) < 1.03
+
+
+def test_a_model_of_format_3_keeps_its_drift_and_its_shocks():
+    model, table = fedmix.load(SAMPLES / "format-3" / "timed.fedmix"), table_for("timed")
+    posterior, later = model.posterior(table.query("week < 7"), "sales", "shop"), table[7::10]
+    assert np.std(posterior.predict(later, "shop").numpy() - later["sales"]) < 0.4
+    assert "drifts" in str(model) and "share a shock" in str(model)
 
 
 def test_a_model_of_format_3_keeps_its_excess_zeros():

@@ -15,6 +15,8 @@ from fedmix.core.block import Block, unweighted
 from fedmix.errors import require
 
 LEAST = 1e-6, 1e-8, 0.3, 1.0  # of the scales
+# For labels and counts. A drift that forgets sooner passes for noise, and inflates the weights.
+LEAST_LASTING = 1e-6, 1e-8, 4.0, 4.0
 MOST = 1e4, 1e4, 1e3, 300.0
 TYPICAL_ROWS = 12  # over which a forecast's variance is averaged
 TIED = 1e-3  # of a gap: times that are nearer differ by rounding
@@ -60,8 +62,8 @@ class Drift:
         root = torch.linalg.cholesky(self.covariances(times, times) + torch.eye(TYPICAL_ROWS))
         return float(root.diagonal()[1:].square().log().mean().exp())
 
-    def moved(self, move: Tensor) -> "Drift":
-        least, most = map(self.scales.new_tensor, (LEAST, MOST))
+    def moved(self, move: Tensor, linear: bool) -> "Drift":
+        least, most = map(self.scales.new_tensor, (LEAST if linear else LEAST_LASTING, MOST))
         return replace(self, scales=(self.scales * move.exp()).clamp(least, most))
 
     def _decays(self, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:

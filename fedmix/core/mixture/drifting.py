@@ -43,9 +43,32 @@ def _by_component(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
+class _Rows:
+    """The working least squares, in the filter's layout."""
+
+    times: Tensor  # (B, n)
+    weights: Tensor  # (J, B, m, n, 1)
+    z: Tensor  # (J, B, m, n, q)
+    targets: Tensor  # (J, B, m, n, ·) around the components
+
+    def solved(self, mixture: Mixture) -> tuple[Filter, Tensor, LowRank, Tensor]:
+        """The filter, the whitened z, the effects on that, and the whitened rest of the targets."""
+        assert mixture.drift is not None
+        whiten = Filter.of(mixture.drift, self.times, self.weights[..., 0])
+        white, targets = whiten(self.z), whiten(self.targets)
+        residuals = _by_component(targets.flatten(2, 3))
+        ones = torch.ones_like(residuals[..., :1])
+        effects = LowRank.solve(white.flatten(2, 3), residuals, ones, mixture)
+        means = effects.means[:, :, None, :, None]
+        means = means.transpose(0, 4) if len(self.weights) == 1 else means
+        return whiten, white, effects, targets - white @ means
+
+
+@dataclass(frozen=True)
 class Drifting(Effects):
     drift: Drift
     timeline: _Timeline
+    rows: _Rows
     filter: Filter
     effects: LowRank  # on the whitened rows
     white: Tensor  # (J, B, m, n, q) their z
@@ -86,18 +109,25 @@ class Drifting(Effects):
         drift, filters = mixture.drift, working.weights.shape[2]
         assert drift is not None
         weights = timeline.sorted(_by_filter(working.weights, filters))
-        whiten = Filter.of(drift, timeline.times, weights[..., 0])
-        white = whiten(timeline.sorted(working.contrasts(z)))
-        targets = whiten(timeline.sorted(_by_filter(around, filters)))
-        rows, ones = white.flatten(2, 3), torch.ones_like(around[..., :1])
-        effects = LowRank.solve(rows, _by_component(targets.flatten(2, 3)), ones, mixture)
-        means = effects.means[:, :, None, :, None]
-        means = means.transpose(0, 4) if filters == 1 else means
-        pulls = whiten.back(targets - white @ means)
+        targets = timeline.sorted(_by_filter(around, filters))
+        rows = _Rows(timeline.times, weights, timeline.sorted(working.contrasts(z)), targets)
+        whiten, white, effects, left = rows.solved(mixture)
+        pulls = whiten.back(left)
         residuals = _by_component(timeline.unsorted(_over(pulls, weights)))
         shifts = working.centred(z @ effects.means.permute(1, 2, 0))
         levels = (around - shifts - residuals) * (working.weights > 0)
-        return Drifting(drift, timeline, whiten, effects, white, pulls, levels)
+        return Drifting(drift, timeline, rows, whiten, effects, white, pulls, levels)
+
+    def evidence(self, mixture: Mixture, sizes: Tensor) -> Tensor:
+        """(B, K) of these working values under another drift, less a constant.
+
+        Near the present drift it changes as the true likelihood does, and needs no reweighting.
+        """
+        whiten, _, effects, left = self.rows.solved(mixture)
+        squares = _by_component(left.flatten(2, 3)).square().sum(1) + effects.squares
+        volume = effects.log_determinant + whiten.log_determinant.T
+        dispersions = mixture.dispersions
+        return -(squares / dispersions + volume + sizes[:, None] * dispersions.log()) / 2
 
     def _uncertainty(self, working: Working) -> Tensor:
         """(B, N, K) the variances of the rows' own predictors, over the dispersion."""

@@ -30,7 +30,7 @@ def neighbours(mixture: Mixture) -> list[Mixture]:
 
 def moved(mixture: Mixture, move: Tensor) -> Mixture:
     if mixture.drift is not None:
-        return mixture.drifting(mixture.drift.moved(move))
+        return mixture.drifting(mixture.drift.moved(move, mixture.family.linear))
     assert mixture.prior is not None
     scales = mixture.prior.scales * torch.nn.functional.pad(move, (0, 3 - len(move))).exp()
     return replace(

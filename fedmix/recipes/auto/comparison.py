@@ -66,12 +66,12 @@ class Comparison:
             tuple(models), (*self.failed, *names), scores and scores.without(failed), cap
         )
 
-    def choice(self, list_leads: bool, wide: bool = False) -> int | None:
+    def choice(self, list_leads: bool, by_error: bool = False) -> int | None:
         """The winner's position, if there are scores.
 
         Of the models that no other clearly beats, it has the fewest groups. Of several with one
         group, it is the likeliest. A list that leads comes before all. A head's likelihood is too
-        rough for that, so it comes after the others, and in a `wide` fit errors break the tie.
+        rough for that, so it comes after the others. With `by_error`, errors break the tie.
         """
         if self.scores is None or not self.models:
             return None
@@ -85,7 +85,8 @@ class Comparison:
             richness = {HEAD: 2, GROUPS: 3, MIXED_GROUPS: 4}.get(
                 name, int(alike and name in SLOPES)
             )
-            tie = (0, float(leads.errors[position])) if wide else (richness, -likelihoods[position])
+            error = float(leads.errors[position])
+            tie = (0, error) if by_error else (richness, -likelihoods[position])
             return not (list_leads and name == GROUPS), groups, *tie
 
         return leads.first_unbeaten(sorted(range(len(self.models)), key=rank))

@@ -121,7 +121,8 @@ def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[C
     most = min(len(levels), context.settings.groups or len(levels))
     costs = torch.tensor([cost for _, cost in levels] + [0.0])
     jumps = (costs[:-1] / (costs[1:] + MODELS.flat_cost / torch.arange(1, len(costs))))[:most]
-    sizes = {size for size in MODELS.usual_sizes if size <= most}
+    usual = MODELS.usual_sizes if context.drift is None else MODELS.drifting_sizes
+    sizes = {size for size in usual if size <= most}
     if jumps.max() > 1:
         sizes.add(int(jumps.argmax()) + 1)
     # One group is among the simple models, but wild targets can sway those from their first step.

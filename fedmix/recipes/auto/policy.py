@@ -43,6 +43,7 @@ class ModelPolicy:
     first_effects: float = 0.3
     apart: float = 9.0  # squared distance between groups, over the dispersion: they do not overlap
     usual_sizes: tuple[int, ...] = (2, 3, 4, 8, 16)  # to which the list is merged down
+    drifting_sizes: tuple[int, ...] = (2, 3)  # the same with time, which makes each group dear
     flat_cost: float = 0.1  # nats per row: mergers cheaper than this are alike
     settling: float = 0.25  # of the exchanges left, for a wide fit's models of one group
     steps: int = 6  # in which groups with effects come near enough to be judged

@@ -128,5 +128,6 @@ class Comparing(Stage[FitAnswer]):
     def advance(self, answer: FitAnswer, context: FitContext) -> "Comparing":
         rate = context.response_rate(answer.clients)
         comparison = self.comparison.advance(answer.steps, answer.scores, rate, context)
-        chosen = comparison.choice(self.list_leads, context.wide)
+        # A head's likelihood is rough, and that of all a client's rows is no test of forecasts.
+        chosen = comparison.choice(self.list_leads, context.wide or context.drift is not None)
         return replace(self, comparison=comparison, left=self.left - 1, chosen=chosen)

@@ -110,6 +110,7 @@ def stands_in_for_search(earlier: Mixture, context: FitContext) -> bool:
         change = float(mean_squared_error(groups.mean, context.moments) / groups.total_variance)
     return bool(
         earlier.rank
+        and context.drift is None  # which is tuned beside the search
         and context.at_least(2)
         and allowed
         and 1 / SEARCH.alike < change < SEARCH.alike

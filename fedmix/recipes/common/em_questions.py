@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.block import Block
+from fedmix.core.mixture.drifting import Drifting
 from fedmix.core.mixture.e_step import Explanation, Statistics, responsibilities
 from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.moves import MoveStatistics, Trials
@@ -78,16 +79,16 @@ class AskDrifts:
 
         def answer_block(block: Block) -> Tensor:
             block = view.sieve.fitted_rows(block.double(), mixture)
-            explained = [Explanation.of(block, model) for model in models]
-            counted = view.sieve.near_batches(block, explained[0]).any(1)
-            evidence = torch.stack([one.joint.logsumexp(1) for one in explained])
+            explained = Explanation.of(block, mixture)
+            assert isinstance(explained.effects, Drifting)
+            counted = view.sieve.near_batches(block, explained).any(1)
+            near = torch.stack([explained.effects.evidence(one, block.sizes) for one in models])
+            evidence = (explained.joint + near - near[0]).logsumexp(2)
             return torch.cat([-2 * evidence, block.lengths[None]])[:, counted].sum(1)
 
         blocks = view.where(self.window.holds, min_rows=2)
         return total(
-            answer_block(one)
-            for block in blocks
-            for one in block.pieces(len(models) * mixture.cells(block))
+            answer_block(one) for block in blocks for one in block.pieces(mixture.cells(block))
         )
 
 

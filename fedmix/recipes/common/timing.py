@@ -77,7 +77,8 @@ class Timing(Stage[Any]):
 
     @staticmethod
     def start(origin: Tensor, context: FitContext) -> "Timing":
-        require(time_of(context).any(), "the column of time has the same value in every row")
+        name = context.settings.time
+        require(time_of(context).any(), f"the time {name!r} has the same value in every row")
         return Timing(origin, min(context.frame.response.family.reweightings, MOST_STEPS))
 
     @property
@@ -111,9 +112,8 @@ class Timing(Stage[Any]):
         frame, (count, logs) = context.frame, answer.gaps.tolist()
         gap = math.exp(logs / count) if count else 1.0
         spacing = min(1, count / max(context.table_rows - context.clients, 1))
-        drift = Drift(
-            answer.gaps.new_tensor(TUNING.first_drift), time_of(context) / gap, gap, spacing
-        )
+        first = TUNING.first_drift if frame.response.family.linear else TUNING.first_faint_drift
+        drift = Drift(answer.gaps.new_tensor(first), time_of(context) / gap, gap, spacing)
         dates = (answer.histograms.counts[0] > 0.5).nonzero()[:, 0]
         weights = pad(frame.start.view(-1, frame.width), (0, len(dates)))
         ratio, left = (
