@@ -167,7 +167,7 @@ def test_a_time_that_cannot_be_used_is_refused(change, options, message):
 
 def test_a_history_needs_its_times(model):
     own = panel("gaussian", 1, 3)
-    with pytest.raises(fedmix.FedmixError, match="'visit'.*needs each row's time"):
+    with pytest.raises(fedmix.FedmixError, match=r"'visit'.*needs each row's time"):
         model.posterior(own.drop(columns="visit"), "y")
     with pytest.raises(fedmix.FedmixError, match="is no time"):
         model.posterior(own.assign(visit=torch.nan), "y")
