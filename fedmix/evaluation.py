@@ -266,7 +266,8 @@ def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
         return _mean(losses[name], key) | _of_classes(own) | cover
 
     def gain(name: str) -> dict[str, float]:
-        return _mean(losses[name] - losses["fedmix"], key)
+        own: pd.Series = losses[name]
+        return _mean(own - losses["fedmix"], key)
 
     def best(rival: str) -> str | None:
         settings = [name for name in losses.columns if name.split()[0] == rival]
