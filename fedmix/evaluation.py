@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FOLDS = 4
+CUTS = 0.8, 0.75, 0.7, 0.65  # with shocks, the part of the time that each fold's fit sees
 UNNOTICED = 0.001  # a rise in a client's loss that is no harm
 CONFIDENCE_BINS = 10  # of equal width, for the calibration error
 
@@ -101,24 +103,37 @@ def evaluate(
     for note in unheeded:
         warn(note)
 
-    scores: dict[int, list[pd.DataFrame]] = defaultdict(list)
-    scored_rows, shocks = 0, False
-    for fold in range(FOLDS):
-        training = as_arguments(data.take(np.flatnonzero(folds != fold)))
+    def fitted(rows: np.ndarray, curves: bool) -> Model:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", f".*{ADVICE}", FedmixWarning)
-            models = {"fedmix": fit(*training, curves=curves or False, **options)}
+            return fit(*as_arguments(data.take(np.flatnonzero(rows))), curves=curves, **options)
+
+    first = fitted(folds != 0, bool(curves))
+    target, cuts = contents_of(first).target, np.full(FOLDS, np.inf)
+    times = np.zeros(len(owners))
+    if target.time is not None:  # only a fit knows how to read the times
+        times = _encoded(first, data).x[:, target.time].numpy()
+        split = Split.in_time(owners, times)
+        _check_enough(split, owners, "times")
+    if shocks := contents_of(first).design.shocks is not None:  # other clients would give them away
+        ends = np.quantile(times, CUTS, method="lower")
+        across = Split.in_time(owners, times, ends[folds])
+        if all(_scored_clients(across, owners, folds == fold) > 1 for fold in range(FOLDS)):
+            split, cuts = across, ends
+    is_cut = bool(np.isfinite(cuts).all())
+
+    scores: dict[int, list[pd.DataFrame]] = defaultdict(list)
+    scored_rows = 0
+    for fold in range(FOLDS):
+        training = (folds != fold) & (times <= cuts[fold])
+        models = {"fedmix": fitted(training, bool(curves)) if fold or is_cut else first}
         if curves is None:
-            curved = _with_curves(training, options)
+            curved = _with_curves(partial(fitted, training))
             if curved is not None and (fold or contents_of(curved).fitted.curves):
                 models["curves"] = curved
             else:
                 curves = False
-        contents = contents_of(models["fedmix"])
-        target, shocks = contents.target, shocks or contents.design.shocks is not None
-        if target.time is not None and not fold:  # only a fit knows how to read the times
-            split = _in_time(models["fedmix"], data, owners)
-        by_count, rows = _scored(models, head, data, split, folds == fold)
+        by_count, rows = _scored(models, head, data, split, folds == fold, training)
         scored_rows += rows
         for count, table in by_count.items():
             scores[count].append(table)
@@ -138,7 +153,7 @@ def evaluate(
         ],
         horizons=[{"horizon": ahead} | _result(most, table, loss) for ahead, table in horizons],
         ignores_time=bool(unheeded),
-        shared_shocks=shocks,
+        shocks=("unseen" if is_cut else "seen") if shocks else None,
     )
 
 
@@ -148,6 +163,7 @@ def _scored(
     data: Table | Arrays,
     split: Split,
     held_out: np.ndarray,
+    training: np.ndarray,
 ) -> tuple[dict[int, pd.DataFrame], int]:
     """One fold's scores by the rows revealed, and on how many rows.
 
@@ -160,7 +176,7 @@ def _scored(
     horizons = 0 * known if split.horizons is None else split.horizons[known]
     index = pd.MultiIndex.from_arrays([tested.clients, tested.weights, horizons])
     predictors = {name: partial(_predictions, one) for name, one in models.items()}
-    rivals = scoring.rivals(_sample(model, data, ~held_out)[0], len(target.labels), head)
+    rivals = scoring.rivals(_sample(model, data, training)[0], len(target.labels), head)
     if target.time is not None:
         rivals |= scoring.last_values(rivals["pooled"], target.time)
     for count in split.counts:
@@ -176,11 +192,11 @@ def _scored(
     return tables, int(split.scored[known].sum())
 
 
-def _with_curves(training: tuple[Any, Any, Any], options: dict[str, Any]) -> Model | None:
+def _with_curves(fitted: Callable[[bool], Model]) -> Model | None:
     """None if the other options rule them out. Its notes would repeat those of the plain fit."""
     with warnings.catch_warnings(action="ignore", category=FedmixWarning):
         try:
-            return fit(*training, curves=True, **options)
+            return fitted(True)
         except FedmixError as error:
             why = str(error)
     warn(f"curves were not tried: {why}")
@@ -194,16 +210,13 @@ def _trials(data: Table | Arrays, family: str | None) -> np.ndarray:
     return trials_in(torch.as_tensor(data.sample_weights)).numpy()
 
 
-def _in_time(model: Model, data: Table | Arrays, owners: np.ndarray) -> Split:
-    contents = contents_of(model)
-    split = Split.in_time(owners, _encoded(model, data).x[:, contents.target.time].numpy())
-    _check_enough(split, owners, "times")
-    return split
+def _scored_clients(split: Split, owners: np.ndarray, among: np.ndarray | bool = True) -> int:
+    return len(np.unique(owners[(split.scored > 0) & among]))
 
 
 def _check_enough(split: Split, owners: np.ndarray, what: str) -> None:
     require(
-        len(np.unique(owners[split.reserved > 0])) >= 2 * FOLDS,
+        _scored_clients(split, owners) >= 2 * FOLDS,
         f"too few clients: evaluating needs {2 * FOLDS} with two {what} or more",
     )
 
@@ -244,9 +257,10 @@ def _measures(model: Model, rows: Sample) -> dict[str, Any]:
 
 
 def _predictions(model: Model, history: Sample, rows: Sample) -> np.ndarray:
-    posterior, exposure = _posterior(model, history), _measures(model, rows).get("exposure")
+    exposure = _measures(model, rows).get("exposure")
     with warnings.catch_warnings(action="ignore", category=FedmixWarning):  # of no history
-        return posterior.predict(rows.x, rows.clients, exposure=exposure).double().numpy()
+        predictions = _posterior(model, history).predict(rows.x, rows.clients, exposure=exposure)
+    return predictions.double().numpy()
 
 
 def _covered(model: Model, history: Sample, rows: Sample) -> np.ndarray:

@@ -161,6 +161,7 @@ def prepared(
 def unheeded_time(data: Table | Arrays, options: dict[str, Any]) -> list[str]:
     """A note, if the table seems to have a time that this fit could take, but is not given."""
     could = options.get("epsilon") is None and options.get("method", "auto") == "auto"
+    could &= options.get("deviation") is not False
     could &= not isinstance(options.get("start"), torch.nn.Linear)
     return time_notes(data) if could and isinstance(data, Table) and options["time"] is None else []
 

@@ -24,14 +24,16 @@ from fedmix.display.description import (
 )
 from fedmix.display.summary import model_text
 from fedmix.errors import require, warn
+from fedmix.export import export
 from fedmix.formats import model_file
 from fedmix.formats.model_file import Contents
 from fedmix.head import head_of
-from fedmix.posterior import HELD_DOWN, Posterior, only_client
+from fedmix.posterior import HELD_DOWN, Posterior, check_gradients, only_client
 from fedmix.schema.arrays import Arrays
 from fedmix.schema.history import Reader
 from fedmix.schema.target import Label
 from fedmix.schema.tracing import differentiable_rows, has_values
+from fedmix.selector import Selector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -197,8 +199,17 @@ class Model(torch.nn.Module):
         target or a client are left out, with a warning. Exposures and weights that were columns
         in training are found again unasked.
         """
+        check_gradients(x, y)
         rows = reader_of(self).history(x, y, clients, exposure, sample_weight)
         return posterior_of(self, rows, rule, named=clients is not None)
+
+    def selector(self, rule: str = "posterior") -> Selector:
+        """Selection row by row, over a flat state, and with gradients."""
+        return Selector(contents_of(self), rule)
+
+    def export(self, folder: str | Path, rule: str = "posterior") -> None:
+        """Write the selector for ONNX Runtime. It needs the extra `export`."""
+        export(contents_of(self), folder, rule)
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file; `fedmix.load` reads it."""

@@ -25,6 +25,14 @@ from fedmix.schema.history import Asked, Reader, positions_among
 Learn = Callable[[Block], ClientPosterior]
 
 RULES = ("posterior", "best", "tournament")
+NO_GRADIENTS = (
+    "these rows require gradients, but none will reach them; use `model.selector()` to train "
+    "through selection, or else detach them"
+)
+STALE = (
+    "fit again with the latest rows: the model takes shocks that all clients shared after its last "
+    "time for each client's own. Rows of history from then"
+)
 HELD_DOWN = "rows whose prediction was held down, as it lay far above the counts in training"
 
 
@@ -44,9 +52,11 @@ class Posterior:
     def __init__(
         self, fitted: Fitted, reader: Reader, rows: Arrays, rule: str, named: bool
     ) -> None:
-        require(rule in RULES, f"rule must be one of {', '.join(RULES)}, not {rule!r}")
+        check_rule(rule)
         self._fitted, self._reader, self._rows, self._rule = fitted, reader, rows, rule
         self.clients, self._named = rows.clients, named
+        if fitted.shocks and (late := int(fitted.shocks.after_the_last(rows.x).sum())):
+            warn(f"{STALE}: {late:,}")
         if fitted.mixture.family.linear:  # others predict without their weights, which may be many
             self._solved  # noqa: B018
 
@@ -125,6 +135,7 @@ class Posterior:
 
         For classes it is (n, C) probabilities, and for counts the mean count.
         """
+        check_gradients(x)
         asked, positions = self._locate(x, clients, exposure=exposure)
         new, family = self._fitted.new_rows(*asked), self._fitted.mixture.family
         if family.linear:  # then the mean weights do, which is far quicker
@@ -213,6 +224,15 @@ class Posterior:
             mean = newcomers_mean(self._fitted)
             warn(f"rows given {mean}, as their client has no history: {strangers:,}")
         return positions
+
+
+def check_rule(rule: str) -> None:
+    require(rule in RULES, f"rule must be one of {', '.join(RULES)}, not {rule!r}")
+
+
+def check_gradients(*given: Any) -> None:
+    if torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in given):
+        warn(NO_GRADIENTS)
 
 
 def newcomers_mean(fitted: Fitted) -> str:

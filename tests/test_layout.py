@@ -14,7 +14,7 @@ FLOORS = [
     "errors core schema",
     "federation",
     "recipes",
-    "formats files display model posterior head",
+    "formats files display model posterior head selector export",
     "flower apps baselines fitting evaluation sklearn cli __init__",
 ]
 FLOOR_OF = {part: floor for floor, parts in enumerate(FLOORS) for part in parts.split()}

@@ -8,6 +8,7 @@ import torch
 import fedmix
 from benchmarks.data import drifts
 from benchmarks.data.drifts import SHOWN, VISITS, panel
+from fedmix.core.features import calendar
 
 QUICK = {"time": "visit", "groups": 1}
 pytestmark = pytest.mark.filterwarnings("error::fedmix.FedmixWarning")
@@ -61,7 +62,7 @@ def test_nodes_that_give_only_sums_can_fit_it(options):
 
 def test_time_costs_little_where_nothing_drifts():
     old, new = panel("gaussian", 300, 0, drift=0), panel("gaussian", 2000, 9, drift=0)
-    with pytest.warns(fedmix.FedmixWarning, match="'visit' orders each client's rows"):
+    with pytest.warns(fedmix.FedmixWarning, match="'visit' seems to order each client's rows"):
         plain = fedmix.fit(old, "y", "client", groups=1)
     assert loss(fedmix.fit(old, "y", "client", **QUICK), new) < 1.01 * loss(plain, new)
 
@@ -147,12 +148,58 @@ def test_shared_shocks_are_no_trend_and_count_in_the_intervals():
     assert np.abs(trends).max() < 3 and "share a shock" in str(model)
 
 
+def shocked(dates, seed=1):
+    rng, day = np.random.default_rng(seed), np.tile(range(dates), 12)
+    client = np.arange(12).repeat(dates)
+    y = 1.5 * rng.normal(size=dates)[day] + rng.normal(size=12)[client]
+    return pd.DataFrame({"client": client, "visit": day, "y": y + rng.normal(0, 0.3, len(day))})
+
+
+@pytest.mark.parametrize("most", [400, 25], ids=["each its own", "several as one"])
+def test_many_dates_give_no_false_trend_and_the_next_is_unknown(monkeypatch, most):
+    monkeypatch.setattr(calendar, "MOST_DATES", most)
+    table = shocked(71)
+    past, tomorrow = table[table["visit"] < 70], table[table["visit"] == 70]
+    model = fedmix.fit(past, "y", "client", **QUICK)
+    lower, upper = model.posterior(past, "y", "client").interval(tomorrow, "client")
+    assert abs(float(model.candidates)) < 0.03
+    assert float((upper - lower).mean()) == pytest.approx(2 * 1.645 * 1.53, rel=0.25)
+    with pytest.warns(fedmix.FedmixWarning, match="fit again with the latest rows.*: 12"):
+        model.posterior(table, "y", "client")
+
+
+def test_evaluate_keeps_the_scored_dates_shocks_from_its_fits():
+    result = fedmix.evaluate(shocked(24), "y", "client", curves=False, **QUICK)
+    assert result["shocks"] == "unseen" and result["results"][-1]["fedmix"]["mse"] > 0.5
+
+
+def test_rows_in_bursts_are_as_good_as_rows_that_share_a_time():
+    def twice(table, apart):
+        noise = np.random.default_rng(0).normal(0, 0.3, len(table))
+        return pd.concat([table, table.assign(visit=table["visit"] + apart, y=table["y"] + noise)])
+
+    old, new = panel("gaussian", 40, 0), panel("gaussian", 400, 9)
+    shared, burst = (
+        loss(fedmix.fit(twice(old, apart), "y", "client", **QUICK), twice(new, apart))
+        for apart in (0, 1e-4)
+    )
+    assert burst == pytest.approx(shared, rel=0.03)
+
+
+def test_months_that_are_written_as_digits_get_a_note():
+    table = panel("gaussian", 20, 0).eval("visit = visit + 202401")
+    with pytest.warns(fedmix.FedmixWarning, match="'visit' is read as a number"):
+        fedmix.fit(table, "y", "client", **QUICK)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
         ({"visit": lambda t: t["visit"].where(t.index != 5)}, {}, "'visit'.*is no time"),
         ({"visit": ["early", "late"] * 120}, {}, "holds labels"),
         ({"visit": 3}, {}, "visit"),
+        ({"visit": np.arange(240) // 24}, {}, "no client has two different times"),
+        ({}, {"deviation": False}, "deviation=False"),
         ({}, {"time": "week"}, "week"),
         ({}, {"time": np.arange(240)}, "not its values"),
         ({}, {"epsilon": 1}, "time"),
@@ -196,6 +243,6 @@ def test_evaluate_scores_later_rows_beside_the_last_value(tmp_path):
 
 
 def test_without_time_evaluate_says_once_that_its_errors_are_no_forecasts():
-    with pytest.warns(fedmix.FedmixWarning, match="orders each client's rows") as notes:
+    with pytest.warns(fedmix.FedmixWarning, match="order each client's rows") as notes:
         result = fedmix.evaluate(panel("gaussian", 16, 0), "y", "client", curves=False, groups=1)
     assert len(notes) == 1 and "not those of forecasts" in str(result)

@@ -28,10 +28,15 @@ class Split(NamedTuple):
         return Split(trials, reserved, places.reshape(left.shape))
 
     @staticmethod
-    def in_time(owners: np.ndarray, times: np.ndarray) -> "Split":
-        """A client reveals the latest of its earlier half of times, each with all its rows."""
+    def in_time(owners: np.ndarray, times: np.ndarray, cuts: np.ndarray | None = None) -> "Split":
+        """A client reveals the latest of its earlier times, each with all its rows.
+
+        Those are the first half, or those up to its rows' (n,) `cuts`.
+        """
         ranks = pd.Series(times).groupby(owners).rank(method="dense").astype(int)
         earlier = ranks.groupby(owners).transform("max").to_numpy() // 2
+        if cuts is not None:
+            earlier = ranks.where(times <= cuts, 0).groupby(owners).transform("max").to_numpy()
         horizons = ranks.to_numpy() - earlier
         places = np.where(horizons > 0, np.inf, -horizons)[:, None]
         return Split(np.ones_like(earlier), earlier.clip(max=REVEALED[-1]), places, horizons)

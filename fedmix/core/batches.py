@@ -25,7 +25,7 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
     sizes = owners.bincount(minlength=len(keys))
     by_owner = owners.argsort(stable=True)
     starts = sizes.cumsum(0) - sizes
-    lengths = _padded(sizes)
+    lengths = padded(sizes)
     by_key = keys.argsort()
     block_rows = min(BLOCK_ROWS, max(BLOCK_CELLS // (1 + x.shape[1]), LEAST_BLOCK_ROWS))
     for length in lengths[sizes > 0].unique().tolist():
@@ -43,7 +43,7 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
 
 def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
     """Blocks of `width` columns in one allocation. Apart, they would fragment the heap."""
-    store = rows.x.new_empty(int(_padded(rows.owners.bincount()).sum()), width)
+    store = rows.x.new_empty(int(padded(rows.owners.bincount()).sum()), width)
     blocks = []
     for block in stack(rows, keys, transform):
         own, store = store[: block.y.numel()], store[block.y.numel() :]
@@ -51,7 +51,7 @@ def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) ->
     return blocks or [Block.empty(width)]
 
 
-def _padded(sizes: Tensor) -> Tensor:
+def padded(sizes: Tensor) -> Tensor:
     """Round up to 1, 2, 3, 4, 6, 8, 12, 16, …: few shapes, and under a third of padding."""
     step = (2 ** (sizes.clamp(min=2).double().log2().floor() - 1)).long()
     return (sizes + step - 1) // step * step

@@ -102,6 +102,7 @@ class ChoicePolicy:
     turns: int = 4  # different sets of revealed rows, over which its error is averaged
     origins: tuple[float, ...] = (0.3, 0.5, 0.7, 0.9)  # with time: the parts of its rows in turn
     ahead: int = 3  # rows that it is then scored on
+    same_time: float = 0.05  # of the mean gap: a row so soon after the last is no forecast
     scored: int = 64  # rows that a client counts for at most
     compared_clients: int = 6000  # enough to tell apart models that differ by a percent
     small_folds: int = 6  # where clients are few, so that no fold starves a small group
@@ -152,7 +153,17 @@ class HeadPolicy:
     settled: float = 1.0  # the last move, squared, in about standard errors
 
 
+@dataclass(frozen=True)
+class StreamPolicy:
+    """How a personal head takes its labels one at a time."""
+
+    steps: int = 3  # of Newton's, for each row
+    widest: float = 70.0  # the prior variance of a typical row's logit, at most
+    margin: float = 0.15  # the part of that variance which tempers the row while it is fitted
+
+
 EM = EMPolicy()
+STREAMING = StreamPolicy()
 HEADS = HeadPolicy()
 TUNING = TuningPolicy()
 PRIORS = PriorPolicy()

@@ -33,10 +33,12 @@ NO_FORECASTS = (
     "These errors are not those of forecasts: rows were revealed at random, later ones too. "
     "With --time, only earlier ones are."
 )
-KNOWN_SHOCKS = (
-    "All clients share a shock at each time, which these fits knew from other clients. "
-    "Beyond the table's last time, errors will be larger and intervals wider."
-)
+SHOCKS = {
+    "unseen": "All clients share a shock at each time, so each fit saw only rows from before those "
+    "scored. The standard errors leave out the luck of those few shocks.",
+    "seen": "All clients share a shock at each time, which fedmix alone knew from other clients. "
+    "Beyond the table's last time, its errors will be larger, and it may lose its lead.",
+}
 
 
 def evaluation_text(result: dict[str, Any]) -> str:
@@ -67,7 +69,7 @@ def evaluation_text(result: dict[str, Any]) -> str:
         if rows[-1][rival]
     )
     lines = [*defeats, *_gains(rows[-1], loss, unit), _advice(rows[-1], loss)]
-    lines += [NO_FORECASTS] * result["ignores_time"] + [KNOWN_SHOCKS] * result["shared_shocks"]
+    lines += [NO_FORECASTS] * result["ignores_time"] + [SHOCKS.get(result["shocks"])]
     return "\n\n".join([*parts, "\n".join(filter(None, lines))])
 
 

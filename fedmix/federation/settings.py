@@ -64,6 +64,10 @@ class Settings:
             object.__setattr__(self, "time", as_time(self.time))
             require(self.method == "auto", "time needs method='auto'")
             require(
+                self.deviation is not False,
+                "time needs a client's own level to drift, which deviation=False rules out",
+            )
+            require(
                 self.head is None, "time cannot be combined with a head, whose inputs are fixed"
             )
         if self.family is not None:

@@ -109,7 +109,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "describe": (Describing, "origin moments"),
     "curves": (Curving, "origin left curves weights worthwhile ratio"),
     "head": (Recalibrating, "centre probes gain levels taken settled trace"),
-    "time": (Timing, "origin left drift dates ratio weights shocks errors"),
+    "time": (Timing, "origin left drift counts ratio weights shocks errors"),
     "settle": (Settling, "comparison left"),
     "discover": (Discovering, "constants descent steps number sketched"),
     "restart": (Restarting, "plain"),
@@ -130,7 +130,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "head_prior": (HeadPrior, "scales usual rotation"),
     "rotation": (Rotation, "factor rest"),
     "drift": (Drift, "scales clock gap spacing"),
-    "shocks": (Shocks, "centre clock levels variances"),
+    "shocks": (Shocks, "centre clock edges levels variances"),
     "em": (EMState, "mixture targets steps rates paces fitted leverages"),
     "entries": (Entries, "em probes reviews worth"),
     "search": (

@@ -12,7 +12,7 @@ from fedmix.core.features.curves import Curves
 from fedmix.core.features.design import Design
 from fedmix.core.features.rotation import Rotation
 from fedmix.core.features.shocks import Shocks
-from fedmix.core.mixture.drift import Drift
+from fedmix.core.mixture.drift import Drift, state_variances
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.newcomer import Prior
@@ -29,7 +29,7 @@ CURVES = "centre", "columns", "middles", "widths", "mixing", "biases", "coeffici
 HEAD_PRIOR = "head_scales", "head_labels", "head_rotation", "head_rest"
 PARTS = "gates", "extras", "errors", "ceiling", "trust", *(f"curve_{name}" for name in CURVES)
 DRIFT = "drift_scales", "drift_clock"
-SHOCKS = "shock_centre", "shock_clock", "shock_levels", "shock_variances"
+SHOCKS = "shock_centre", "shock_clock", "shock_edges", "shock_levels", "shock_variances"
 OPTIONAL = *PARTS, *HEAD_PRIOR, *DRIFT, *SHOCKS
 
 
@@ -102,16 +102,24 @@ class Contents:
         t, family = self.tensors, FAMILIES[self.family_name]
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
         prior = Prior(family, *components, t.get("gates"), t["pooled"], t.get("ceiling"))
+        if "drift_scales" in t:
+            prior = prior._replace(drift=state_variances(t["drift_scales"]).sum())
         if "head_scales" not in t or "gates" in t:
             return prior
         first = {name: getattr(prior, name)[:1] for name in ("dispersions", "shares", "factors")}
         return prior._replace(weights=prior.newcomer[None], **first)  # as in `Fitted.stranger`
 
     @property
-    def fitted(self) -> Fitted:
-        """In float64 on the CPU, and checked."""
+    def exact(self) -> "Contents":
+        """In float64 on the CPU."""
         t = {name: one.cpu() for name, one in self.tensors.items()}
         t = {name: one.double() if one.is_floating_point() else one for name, one in t.items()}
+        return replace(self, tensors=t)
+
+    @property
+    def fitted(self) -> Fitted:
+        """Exact, and checked."""
+        t = self.exact.tensors
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
         mixture = Mixture(*components, self.family_name, t.get("gates"), t.get("extras", NO_EXTRAS))
         if "head_scales" in t:

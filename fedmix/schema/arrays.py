@@ -104,7 +104,7 @@ def as_features(x: Any) -> Tensor:
 def as_numbers(values: Any, name: str) -> Tensor:
     """A finite float tensor on the CPU, which shares the input's memory where it can."""
     if not isinstance(values, Tensor):
-        values = _from_numpy(values, name)
+        values = from_numpy(values, name)
     require(values.layout == torch.strided, f"{name} {SPARSE}; pass {name}.to_dense()")
     require(not values.is_complex(), f"{name} must hold real numbers")
     numbers: Tensor = values.detach().cpu()
@@ -116,7 +116,7 @@ def as_numbers(values: Any, name: str) -> Tensor:
     return numbers
 
 
-def _from_numpy(values: Any, name: str) -> Tensor:
+def from_numpy(values: Any, name: str) -> Tensor:
     require(not hasattr(values, "toarray"), f"{name} {SPARSE}; pass {name}.toarray()")
     require(
         not np.ma.is_masked(values), f"{name} has masked values; fill them, or pass a data frame"

@@ -14,6 +14,9 @@ from fedmix.schema.quantity import Quantity
 from fedmix.schema.text import quoted
 
 BY_CHANCE = 15.0  # the logarithm of the odds against a column ordering the rows by accident
+PLAINLY = 0.95  # of the rows, that must follow an order
+DATE_DIGITS = (190_000, 210_000), (19_000_000, 21_000_000)
+AS_DATES = "if 202401 means a month, or 20240131 a day, write it as 2024-01-31"
 SAMPLED_CLIENTS = 200
 ADVICE = "To predict a client's later rows from its earlier ones, give"
 
@@ -39,6 +42,9 @@ def timed(
             isinstance(feature, Quantity),
             f"the time {quoted(feature.name)} holds labels; write it as numbers or as dates",
         )
+        if feature.kind == "number" and any(a < feature.means[0] < b for a, b in DATE_DIGITS):
+            note = f"the time {quoted(feature.name)} is read as a number; {AS_DATES}"
+            target = target.model_copy(update={"notes": (*target.notes, note)})
         encoding = encoding.model_copy(update={"time": feature.name})
     require(not others, "time must name one column")
     return encoding, target.model_copy(update={"time": position})
@@ -53,14 +59,15 @@ def time_notes(table: Table) -> list[str]:
     within, ordering, lagging = owners[1:] == owners[:-1], [], []
     for name, column in features.items():
         if column.dtype.kind in "fM" and _orders(column, owners):
-            ordering.append((column.dtype.kind != "M", str(name)))
+            ordering.append((column.dtype.kind != "M", column.nunique(), str(name)))
         if column.dtype.kind == "f" and _lags(
             column.to_numpy()[1:][within], y[:-1][within], y[1:][within]
         ):
             lagging.append(str(name))
     if ordering:
-        name = min(ordering)[1]
-        return [f"column {quoted(name)} orders each client's rows. {ADVICE} time={name!r} (--time)"]
+        name = min(ordering)[-1]
+        seen = f"column {quoted(name)} seems to order each client's rows"
+        return [f"{seen}. {ADVICE} time={name!r} (--time)"]
     if lagging:
         lag = (
             f"column {quoted(lagging[0])} is the last row's target, and its slope will be too steep"
@@ -75,15 +82,14 @@ def _orders(column: pd.Series, owners: np.ndarray) -> bool:
     sizes, distinct = by_client.count(), by_client.nunique()
     if column.dtype.kind == "M":
         return bool((distinct > 1).mean() > 0.5)
-    if (distinct < sizes).any():
-        return False
-    steps = by_client.diff().dropna()
-    rises = ((steps > 0).all() or (steps < 0).all()) and sum(
-        math.lgamma(n + 1) for n in sizes
-    ) > BY_CHANCE
+    steps, repeats = by_client.diff().dropna(), (sizes - distinct).sum()
+    one_way = max((steps >= 0).mean(), (steps <= 0).mean()) > PLAINLY
+    if one_way and sum(math.lgamma(n + 1) for n in distinct) > BY_CHANCE + len(sizes):
+        return True
     counts = column.value_counts().to_numpy()
     ties = (counts * (counts - 1)).sum() / max(counts.sum() * (counts.sum() - 1), 1)
-    return bool(rises or ties * (sizes * (sizes - 1) / 2).sum() > BY_CHANCE)
+    expected = ties * (sizes * (sizes - 1) / 2).sum()
+    return bool(expected > BY_CHANCE and repeats < (1 - PLAINLY) * min(expected, sizes.sum()))
 
 
 def _lags(values: np.ndarray, before: np.ndarray, own: np.ndarray) -> bool:

@@ -17,10 +17,11 @@ DRIFT = Drift(doubles(0.3, 0.05, 2.5, 6.0), doubles(0, 1, 0, 0))
 DRIFTING = replace(MIXED, drift=DRIFT)
 
 
-def timed(sizes, seed=0):
+def timed(sizes, seed=0, weighted=False):
     """Times are in no order, uneven, and often shared."""
     x = randn(len(sizes), max(sizes), 4, seed=seed)
     x[..., 0], x[..., 1] = 1, (20 * x[..., 1]).round() / 2
+    x = x * (randn(*x.shape[:2], 1, seed=5) * weighted).exp()
     return block_of(x, 3 * randn(*x.shape[:2], seed=seed + 1), sizes)
 
 
@@ -31,17 +32,23 @@ def kernel(first, second, scales=DRIFT.scales):
         lambda gap: (-gap / rough_range).exp(),
         lambda gap: (1 + (a := math.sqrt(3) * gap / smooth_range)) * (-a).exp(),
     )
-    gaps, one = (first[:, 1, None] - second[:, 1]).abs(), doubles(1)
+    gaps, one = (
+        ((first[:, 1] / first[:, 0])[:, None] - second[:, 1] / second[:, 0]).abs(),
+        doubles(1),
+    )
     return sum(v * f(gaps) / (1 - f(one)) for v, f in zip((rough, smooth), shapes, strict=True))
 
 
 def dense(x, k, scales=DRIFT.scales):
-    return covariance(x, MIXED, k) + MIXED.dispersions[k] * kernel(x, x, scales)
+    return covariance(x, MIXED, k) + MIXED.dispersions[k] * kernel(x, x, scales) * x[:, 0].outer(
+        x[:, 0]
+    )
 
 
 @pytest.mark.parametrize("sizes", [[1, 3, 7], [2, 33, 75]], ids=["one chunk", "several"])
-def test_evidence_forecasts_and_sums_follow_the_dense_formulas(sizes):
-    block, new = timed(sizes), timed([2, 2, 2], seed=7)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_evidence_forecasts_and_sums_follow_the_dense_formulas(sizes, weighted):
+    block, new = timed(sizes, weighted=weighted), timed([2, 2, 2], seed=7)
     explained, sums = Explanation.of(block, DRIFTING), statistics(block, DRIFTING)
     means, variances = explained.effects.predictors(DRIFTING, new, slice(None))
     posterior, gradient, curvature = explained.joint.softmax(1), 0, 0

@@ -22,6 +22,7 @@ HIGHEST = 16.0  # standard deviations over the mean rate: no more than 1 row in 
 OWN_HIGHEST = 2.0  # times the highest rate in a client's history
 BY_CHANCE = 3.0  # standard errors, within which zeros are no excess
 MOST_ZEROS = 0.95  # of the rows
+LEAST_VARIANCE = 1e-36  # of a predictor, as a root has no gradient at 0
 HERMITE = (0.0, 2 / 3), (math.sqrt(3), 1 / 6), (-math.sqrt(3), 1 / 6)  # nodes and their weights
 
 
@@ -37,7 +38,8 @@ class Count(Family):
     def terms(
         self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None = None
     ) -> tuple[Tensor, Working]:
-        rows = self._log_chances(block.y[..., None].double(), predictors, dispersions, variances)
+        y = block.y[..., None].to(dispersions)  # which are more precise, in a fit
+        rows = self._log_chances(y, predictors, dispersions, variances)
         working = self.working(block, predictors, dispersions, variances)
         return block.weighed(rows).sum(1).to(predictors), working
 
@@ -146,7 +148,7 @@ class Count(Family):
         excess = overdispersion(dispersions)
         size = 1 / excess
         rows = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
-        for odds, weight in self._log_odds(predictors.double(), excess, variances):
+        for odds, weight in self._log_odds(predictors.to(y), excess, variances):
             rows = rows - weight * (y * softplus(-odds) + size * softplus(odds))
         return rows
 
@@ -163,7 +165,7 @@ class Count(Family):
         odds = predictors.clamp(-LARGEST_LOG, LARGEST_LOG) + excess.log()
         if variances is None:
             return [(odds, 1.0)]
-        errors = variances.sqrt()
+        errors = variances.clamp(min=LEAST_VARIANCE).sqrt()
         return [(odds + node * errors, weight) for node, weight in HERMITE]
 
 

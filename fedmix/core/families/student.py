@@ -27,7 +27,7 @@ class Student(Linear):
         squares = residuals.square() if variances is None else residuals.square() + variances
         damping = squares.div_((TAILS * dispersions).to(residuals)).add_(1)
         peaks = block.sizes.to(residuals).outer((LOG_PEAK - dispersions.log() / 2).to(residuals))
-        log_likelihood = peaks.sub_(block.masked(damping.log()).sum(1), alpha=(TAILS + 1) / 2)
+        log_likelihood = peaks.sub(block.masked(damping.log()).sum(1), alpha=(TAILS + 1) / 2)
         weights = damping.reciprocal_().mul_((TAILS + 1) / TAILS)
         return log_likelihood, Working(residuals, block.masked(weights))
 

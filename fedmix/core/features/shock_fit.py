@@ -13,7 +13,7 @@ from torch import Tensor
 
 VARIANCES = torch.logspace(-4, 4, 25, dtype=torch.float64)  # of a shock, over the rows' noise
 NEW_PARTS = 0.5, 0.1, 0.005  # of a shock that lingers: what is new at its date and then gone
-RANGES = 0.1, 0.4, 2.0  # over which it lingers, as parts of the dates' span
+RANGES = 0.02, 0.1, 0.4, 2.0  # over which it lingers, as parts of the dates' span
 # The log-likelihood that each must gain. Clients' own drifts make chance gains far larger.
 FOR_SHOCKS, FOR_LINGERING = 15.0, 3.0
 DAMPING, PINNED = 1e-9, 1e6  # of the line's mean curvature

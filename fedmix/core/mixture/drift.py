@@ -1,7 +1,7 @@
 """How a client's level drifts in time: a rough and a smooth process (Matérn 1/2 and 3/2), added.
 
 Together they are a linear model with three standardised states: the rough level, the smooth one,
-and the smooth one's speed. Time is counted in typical gaps between a client's rows.
+and the smooth one's speed. Time is counted in mean gaps between a client's rows.
 """
 
 import math
@@ -10,6 +10,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fedmix.core.block import Block, unweighted
 from fedmix.errors import require
@@ -19,6 +20,7 @@ LEAST = 1e-6, 1e-8, 0.3, 1.0  # of the scales
 LEAST_LASTING = 1e-6, 1e-8, 4.0, 4.0
 MOST = 1e4, 1e4, 1e3, 300.0
 TYPICAL_ROWS = 12  # over which a forecast's variance is averaged
+SERIES_BELOW, SERIES_TERMS = 0.3, 12
 TIED = 1e-3  # of a gap: times that are nearer differ by rounding
 
 
@@ -37,16 +39,22 @@ class Drift:
     @cached_property
     def loadings(self) -> Tensor:
         """(3,) the level is the states times these."""
-        rough, smooth, rough_range, smooth_range = self.scales.tolist()
-        speed = math.sqrt(3) / smooth_range
-        changes = -math.expm1(-1 / rough_range), 1 - (1 + speed) * math.exp(-speed)
-        return self.scales.new_tensor([rough / changes[0], smooth / changes[1], 0]).sqrt()
+        return pad(state_variances(self.scales).sqrt(), (0, 1))
 
     def transitions(self, gaps: Tensor) -> Tensor:
         """(..., 3, 3) of the states, over so much time."""
         rough, steps, smooth = self._decays(gaps)
         zero, turned = 0 * gaps, steps * smooth
         entries = rough, zero, zero, zero, smooth + turned, turned, zero, -turned, smooth - turned
+        return torch.stack(entries, -1).unflatten(-1, (3, 3))
+
+    def renewals(self, gaps: Tensor) -> Tensor:
+        """(..., 3, 3) the covariance that so much time adds to the states: I − T Tᵀ."""
+        rough, steps = 2 * gaps / self.scales[2], 2 * self._decays(gaps)[1]
+        rough = _beyond_two(rough) + (rough + rough.square() / 2) * (-rough).exp()
+        level, left, zero = _beyond_two(steps), steps * (-steps).exp(), 0 * gaps
+        across = left * steps / 2
+        entries = rough, zero, zero, zero, level, across, zero, across, level + 2 * left
         return torch.stack(entries, -1).unflatten(-1, (3, 3))
 
     def covariances(self, first: Tensor, second: Tensor) -> Tensor:
@@ -67,9 +75,25 @@ class Drift:
         return replace(self, scales=(self.scales * move.exp()).clamp(least, most))
 
     def _decays(self, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rough_range, smooth_range = self.scales[2:].tolist()
+        rough_range, smooth_range = self.scales[2], self.scales[3]
         steps = math.sqrt(3) / smooth_range * gaps
         return (-gaps / rough_range).exp(), steps, (-steps).exp()
+
+
+def state_variances(scales: Tensor) -> Tensor:
+    """(2,) of the rough and the smooth level, over the dispersion."""
+    speed = math.sqrt(3) / scales[3]
+    smooth = _beyond_two(speed) + speed.square() / 2 * (-speed).exp()
+    return scales[:2] / torch.stack([-(-1 / scales[2]).expm1(), smooth])
+
+
+def _beyond_two(mean: Tensor) -> Tensor:
+    """The chance that a Poisson count is over 2. Near 0, the closed form loses all its digits."""
+    small, series = mean.clamp(max=SERIES_BELOW), torch.ones_like(mean)
+    for term in range(SERIES_TERMS, 3, -1):
+        series = 1 + series * small / term
+    closed = 1 - (-mean).exp() * (1 + mean + mean.square() / 2)
+    return closed.where(mean > SERIES_BELOW, (-small).exp() * small**3 / 6 * series)
 
 
 def in_order(block: Block, clock: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,6 +22,18 @@ class _Timeline:
     times: Tensor  # (B, n) sorted
     order: Tensor  # (B, n)
     outputs: int
+    scales: Tensor  # (B, N, 1) by which sample weights have multiplied the rows, and so the levels
+
+    @staticmethod
+    def of(block: Block, drift: Drift, outputs: int) -> "_Timeline":
+        scales = block.x[..., :1].where(block.present[..., None], 1)
+        return _Timeline(
+            *in_order(block, drift.clock), outputs, scales.repeat_interleave(outputs, 1)
+        )
+
+    def unscaled(self, values: Tensor) -> Tensor:
+        """Sorted, and as if the rows had no weights."""
+        return self.sorted(values / self.scales)
 
     def sorted(self, values: Tensor) -> Tensor:
         by_row = values.unflatten(2, (self.order.shape[1], self.outputs))
@@ -80,7 +92,7 @@ class Drifting(Effects):
         """By the steps of `LowRank.of`."""
         family, dispersions, drift = mixture.family, mixture.dispersions, mixture.drift
         assert drift is not None
-        timeline = _Timeline(*in_order(block, drift.clock), family.outputs)
+        timeline = _Timeline.of(block, drift, family.outputs)
         fixed, z = block.predictors(mixture.weights), block.along(mixture.directions.T)
         shifts = levels = torch.zeros_like(fixed)
         variances, spent = None, fixed.new_zeros(())
@@ -108,12 +120,12 @@ class Drifting(Effects):
     ) -> "Drifting":
         drift, filters = mixture.drift, working.weights.shape[2]
         assert drift is not None
-        weights = timeline.sorted(_by_filter(working.weights, filters))
-        targets = timeline.sorted(_by_filter(around, filters))
-        rows = _Rows(timeline.times, weights, timeline.sorted(working.contrasts(z)), targets)
+        weights = timeline.sorted(_by_filter(working.weights * timeline.scales.square(), filters))
+        targets = timeline.unscaled(_by_filter(around, filters))
+        rows = _Rows(timeline.times, weights, timeline.unscaled(working.contrasts(z)), targets)
         whiten, white, effects, left = rows.solved(mixture)
         pulls = whiten.back(left)
-        residuals = _by_component(timeline.unsorted(_over(pulls, weights)))
+        residuals = _by_component(timeline.unsorted(_over(pulls, weights))) * timeline.scales
         shifts = working.centred(z @ effects.means.permute(1, 2, 0))
         levels = (around - shifts - residuals) * (working.weights > 0)
         return Drifting(drift, timeline, rows, whiten, effects, white, pulls, levels)
@@ -142,7 +154,8 @@ class Drifting(Effects):
 
     @property
     def noise_squares(self) -> Tensor:
-        return (_by_component(self.timeline.unsorted(self.pulls)) * self.levels).sum(1)
+        levels = self.levels / self.timeline.scales
+        return (_by_component(self.timeline.unsorted(self.pulls)) * levels).sum(1)
 
     @property
     def fitted(self) -> Tensor:
@@ -162,7 +175,7 @@ class Drifting(Effects):
     def later(self, block: Block, owners: Tensor | slice, probabilities: Tensor) -> Tensor:
         now = self._levels(self._times(block), owners)
         last = self._levels(self.timeline.times[owners, -1:], owners)
-        return (now - last) @ probabilities[..., None]
+        return block.x[..., :1] * (now - last) @ probabilities[..., None]
 
     def predictors(
         self, mixture: Mixture, block: Block, owners: Tensor | slice
@@ -188,11 +201,12 @@ class Drifting(Effects):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
         if pairs is None:
-            white = self.filter(self.timeline.sorted(rows)).flatten(2, 3)
+            white = self.filter(self.timeline.unscaled(rows)).flatten(2, 3)
         else:
-            count, order = len(self.effects.latent), self.timeline.order[pairs[1]]
+            count, line = len(self.effects.latent), self.timeline
+            line = replace(line, order=line.order[pairs[1]], scales=line.scales[pairs[1]])
             own = self.filter.picked(lambda one: one.expand(count, *one.shape[1:])[pairs][None])
-            white = own(replace(self.timeline, order=order).sorted(rows[None]))[0].flatten(1, 2)
+            white = own(line.unscaled(rows[None]))[0].flatten(1, 2)
         return self.effects.marginal(grams(amplitudes * white), white, amplitudes, grams, pairs)
 
     def moments(self, mixture: Mixture, posterior: Tensor) -> tuple[Tensor, Tensor]:

@@ -107,6 +107,10 @@ class Fitted:
         return len(self.gaps)
 
     @property
+    def trusted(self) -> Mixture:
+        return self.mixture.narrowed(self.trust)
+
+    @property
     def deviates(self) -> bool:
         """Whether the candidates have random effects."""
         return bool(self.mixture.prior or self.mixture.factors[: self.groups].any())
@@ -129,7 +133,7 @@ class Fitted:
         """(B, n, 1) the variance of the shared shock at these rows' dates."""
         if self.shocks is None:
             return 0.0
-        return self.shocks.variances[self.shocks.bins(self.design.slopes(block.x))][..., None]
+        return self.shocks.variances[self.shocks.spans(self.design.slopes(block.x))][..., None]
 
     def posterior(self, block: Block) -> ClientPosterior:
         """The model's own, for what is uncertain: intervals, newcomers and standard errors."""
@@ -144,7 +148,7 @@ class Fitted:
 
     def personal(self, block: Block) -> ClientPosterior:
         """For a client's weights and predictions."""
-        return ClientPosterior.of(block, self.mixture.narrowed(self.trust), self.ceiling)
+        return ClientPosterior.of(block, self.trusted, self.ceiling)
 
     def blocks(self, rows: Rows) -> Iterator[Block]:
         """Centred, and in float64. Their keys are positions in `rows.clients`."""

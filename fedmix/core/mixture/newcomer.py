@@ -73,6 +73,7 @@ class Prior(NamedTuple):
     gates: Tensor | None  # (K, p)
     newcomer: Tensor  # (m · p,)
     ceiling: Tensor | None  # ()
+    drift: Tensor | float = 0.0  # the variance of a drifting level, over the dispersion
 
     def predict(self, x: Tensor, exposures: Tensor | None) -> Prediction:
         """For (n, p) rows of the design."""
@@ -91,9 +92,11 @@ class Prior(NamedTuple):
         """As `ClientPosterior.predict` would give, for one unit of exposure."""
         family, by_output = self.family, (self.family.outputs, x.shape[1])
         predictors = torch.einsum("np,kmp->nmk", x, self.weights.unflatten(1, by_output))
-        z = torch.einsum("np,mpq->nmq", x, self.directions.unflatten(0, by_output))
-        working = family.without_targets(predictors, self.dispersions)
-        loadings = working.contrasts(z) @ self.factors[:, None]
-        variances = working.row_variances(loadings.square().sum(3).permute(1, 2, 0))
+        variances = None
+        if self.directions.shape[1]:
+            z = torch.einsum("np,mpq->nmq", x, self.directions.unflatten(0, by_output))
+            working = family.without_targets(predictors, self.dispersions)
+            spread = (working.contrasts(z) @ self.factors[:, None]).square().sum(3).permute(1, 2, 0)
+            variances = working.row_variances(spread + self.drift * self.dispersions)
         top = None if self.ceiling is None else family.mean(self.ceiling, self.dispersions, None)
         return Prediction.of(family.mean(predictors, self.dispersions, variances), chances, top)

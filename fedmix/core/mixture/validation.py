@@ -11,7 +11,7 @@ from typing_extensions import TypedDict
 from fedmix.core.block import Block
 from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.client_posterior import ClientPosterior
-from fedmix.core.mixture.drift import TIED, in_order
+from fedmix.core.mixture.drift import in_order
 from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.policy import CHOICE
@@ -137,7 +137,7 @@ def later_errors(block: Block, models: Sequence[Mixture], clock: Tensor) -> Tens
     cuts = (origins.repeat_interleave(len(block))[:, None] * sizes).round().long()
     cuts = cuts.minimum(sizes - 1).clamp(min=1)
     # Rows at the time of the last one revealed are no forecasts, but do if there are no others.
-    firsts = (times <= times.gather(1, cuts - 1) + TIED).sum(1, keepdim=True)
+    firsts = (times <= times.gather(1, cuts - 1) + CHOICE.same_time).sum(1, keepdim=True)
     firsts = firsts.where(firsts < sizes, cuts.minimum(sizes - 1))
     repeated = block.batches(everyone)
 

@@ -73,6 +73,7 @@ class OpenRecipe(Recipe):
                 context = replace(
                     context, drift=stage.drift, shocks=shocks, shock_errors=stage.errors
                 )
+                context = context.remarked(*stage.remarks)
                 if shocks is not None:
                     return state.at(Describing(_wider(stage.origin, shocks.outputs)), context)
                 return self._with_columns(state.at(stage, context), stage.origin)

@@ -131,8 +131,8 @@ def agree(census: Census, context: FitContext) -> tuple[FitContext, Tensor]:
     )
     counts, zeros, squares, cubes = census.counts.tolist()
     advised = advice(rows, zeros, target_sum, squares, cubes) if counts == rows else []
-    update = {"attributes": attributes, "notes": (*target.notes, *advised)}
     encoded, target = timed(context.settings.time, context.encoding, target, len(means))
+    update = {"attributes": attributes, "notes": (*target.notes, *advised)}
     context = replace(context, encoding=encoded, target=target.model_copy(update=update))
     level = (len(target.labels) - 1) / 2 if target.labels else target_sum / rows
     return context, torch.tensor([*means, level], dtype=torch.float64)
