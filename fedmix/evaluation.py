@@ -280,14 +280,13 @@ def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
         return _mean(losses[name], key) | _of_classes(own) | cover
 
     def gain(name: str) -> dict[str, float]:
-        own: pd.Series = losses[name]
-        return _mean(own - losses["fedmix"], key)
+        return _mean(losses[name] - losses["fedmix"], key)
 
     def best(rival: str) -> str | None:
         settings = [name for name in losses.columns if name.split()[0] == rival]
         return min(settings, key=lambda name: _mean(losses[name], key)[key], default=None)
 
-    rivals = {rival: best(rival) for rival in GAINS}
+    rivals: dict[str, str | None] = {rival: best(rival) for rival in GAINS}
     local, curved = best("local") if revealed else None, "curves" in losses
     return {
         "revealed": revealed,

@@ -15,6 +15,7 @@ from fedmix.core.families.family import Family
 from fedmix.core.features.design import Design
 from fedmix.core.mixture.client_posterior import Prediction
 from fedmix.core.mixture.newcomer import Prior
+from fedmix.core.precision import without_autocast
 from fedmix.core.streaming.averaging import Averaging, Rule, Sums
 from fedmix.core.streaming.stream import FullBlock, Stream
 from fedmix.errors import require, warn
@@ -48,7 +49,7 @@ class Selector(torch.nn.Module):
     def __init__(self, contents: Contents, rule: str) -> None:
         super().__init__()
         check_rule(rule)
-        exact, target = contents.exact, contents.target
+        exact, target = copy.deepcopy(contents.exact), contents.target  # the model may yet change
         fitted = exact.fitted
         tallies = {"best": LeastLoss, "tournament": Tournament}
         own = tallies[rule](fitted) if rule in tallies else Averaging(fitted.trusted)
@@ -89,32 +90,41 @@ class Selector(torch.nn.Module):
         if self._time is not None and len(x) > 1:
             order = x[:, self._time].argsort(stable=True)
             columns = [v if v is None else v[order] for v in columns]
-        for row in range(len(x)):
-            state = self._after(state, *(v if v is None else v[row : row + 1] for v in columns))
+        with without_autocast(x):
+            for row in range(len(x)):
+                state = self._after(state, *(v if v is None else v[row : row + 1] for v in columns))
         return state
 
     def forward(self, state: Any, x: Any, *, exposure: Any = None) -> Tensor:
         """(n,) predictions for (n, d) rows, or (n, C) probabilities, as `Posterior` gives."""
         state, x = self._state(state), self._rows(x)
         require(not has_values(x) or x.isfinite().all(), "x holds NaN or infinity")
-        exposure, (rule, _, newcomer) = (
-            self._measure("exposure", exposure, x.shape[0]),
-            self._constants,
-        )
-        (count, ceiling, sums), block = self._parts(state), self._block(x, 0 * x[:, 0], exposure)
-        (chances, belief), stream = rule.chosen(sums, count), rule.stream
-        past = stream.is_past(belief, block)
+        exposure = self._measure("exposure", exposure, x.shape[0])
+        with without_autocast(x):
+            means = self._means(state, x, exposure)
+        family = self._constants.rule.stream.family
+        predictions = family.predictions(means) if self._labels else means[:, 0]
+        return predictions.where(self._is_own(state), torch.nan)
+
+    def _means(self, state: Tensor, x: Tensor, exposure: Tensor | None) -> Tensor:
+        """(n, m) of the responses."""
+        (count, ceiling, sums), (rule, _, newcomer) = self._parts(state), self._constants
+        (chances, belief), block = rule.chosen(sums, count), self._block(x, 0 * x[:, 0], exposure)
+        family, dispersions = rule.stream.family, rule.stream.dispersions
+        past = rule.stream.is_past(belief, block)
         if past is not None and has_values(past) and past.any():
             warn(f"rows {PAST}, and so given the drift as of that: {int(past.sum()):,}")
-        means, held_down = _averaged(
-            stream, *stream.predictors(belief, block), chances, self._tops(ceiling, block)
+        predictors, variances = rule.stream.predictors(belief, block)
+        tops = ceiling if block.offsets is None else ceiling + block.offsets[..., None]
+        means, held_down = Prediction.of(
+            family.mean(predictors, dispersions, variances),
+            chances,
+            None if self._ceiling is None else family.mean(tops, dispersions, None),
         )
-        if has_values(held_down) and count and held_down.any():
+        if self._ceiling is not None and has_values(held_down) and count and held_down.any():
             warn(f"{HELD_DOWN}: {int(held_down.sum()):,}")
         usual = newcomer.predict(block.x[0], exposure).means[..., 0]
-        means = means.view(-1, stream.family.outputs).where(count > 0, usual)
-        predictions = stream.family.predictions(means) if self._labels else means[:, 0]
-        return predictions.where(self._is_own(state), torch.nan)
+        return means.view(-1, family.outputs).where(count > 0, usual)
 
     def _after(
         self, state: Tensor, x: Any, y: Any, usable: Any, exposure: Any, weights: Any
@@ -158,11 +168,6 @@ class Selector(torch.nn.Module):
         return FullBlock(
             rows, y[None], ones, ones, offsets, weights if weights is None else weights[None]
         )
-
-    def _tops(self, ceiling: Tensor, block: Block) -> Tensor | None:
-        if self._ceiling is None:
-            return None
-        return ceiling if block.offsets is None else ceiling + block.offsets[..., None]
 
     def _parts(self, state: Tensor) -> tuple[Tensor, Tensor, Sums]:
         sizes = [SIGNATURE, 1, 1, *(shape.numel() for shape in self._shapes)]
@@ -214,18 +219,6 @@ class Selector(torch.nn.Module):
         require(like.dtype in (torch.float32, torch.float64), "a selector needs float32 or float64")
         self._initial, self._constants = self._exact_initial.to(like), _like(self._exact, like)
         return self
-
-
-def _averaged(
-    stream: Stream,
-    predictors: Tensor,
-    variances: Tensor | None,
-    chances: Tensor,
-    tops: Tensor | None,
-) -> Prediction:
-    family, dispersions = stream.family, stream.dispersions
-    tops = None if tops is None else family.mean(tops, dispersions, None)
-    return Prediction.of(family.mean(predictors, dispersions, variances), chances, tops)
 
 
 def _joined(*parts: Tensor) -> Tensor:

@@ -54,10 +54,11 @@ def verdict(*errors):
         means |= {"gain": pooled - ours, "gain_over_intercept": intercept - ours}
         rows.append(
             {"revealed": revealed, "hurt": 0.0}
-            | dict.fromkeys(["curves", "gain_from_curves", "counts", "fine_tuned"])
+            | dict.fromkeys(["curves", "gain_from_curves", "counts", "fine_tuned", "last"])
             | {k: {"mse": v, "se": 0.1} for k, v in means.items()}
         )
     result = {"family": "gaussian", "loss": "mse", "clients": 8, "results": rows}
+    result |= {"horizons": [], "ignores_time": False, "shocks": None}
     return evaluation_text(result).split("\n\n")[-1].splitlines()[:-1]
 
 

@@ -60,8 +60,9 @@ def test_personal_head(example):
     assert personal < 0.12 < 5 < pooled
 
 
-def test_a_network_that_fedavg_trains_and_fedmix_personalises(example):
-    shared, tuned, personal = last_numbers(example("network/network_app"))
+@pytest.mark.parametrize("flags", [[], pytest.param(["--through"], marks=pytest.mark.trial)])
+def test_a_network_that_fedavg_trains_and_fedmix_personalises(example, flags):
+    shared, tuned, personal = last_numbers(example("network/network_app", *flags))
     assert personal > tuned > shared > 0.5
 
 

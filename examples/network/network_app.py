@@ -2,19 +2,24 @@
 
 Run this file to try it in one process, or in this folder, with `fedmix[simulation]`:
 flwr run . --stream --federation-config "num-supernodes=2"
+With `--through`, or the run config `through=true`, the network then trains through selection too.
 """
 
 import copy
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
+import fedmix
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 
 NODES, CLIENTS, ROWS, REVEALED = 2, 60, 20, 5
@@ -47,13 +52,32 @@ def trained(net: nn.Module, x: Tensor, y: Tensor, rate: float) -> nn.Module:
     return net
 
 
+def trained_through(net: nn.Sequential, stored: bytes, x: Tensor, y: Tensor) -> nn.Module:
+    """For the loss that clients have once they have personalised the stored model."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model").write_bytes(stored)
+        selector = fedmix.load(Path(folder, "model")).selector()
+
+    def loss(features: Tensor, labels: Tensor) -> Tensor:
+        state = selector.update(selector.initial(), features[:REVEALED], labels[:REVEALED])
+        return nn.functional.nll_loss(selector(state, features[REVEALED:]).log(), labels[REVEALED:])
+
+    optimiser = torch.optim.SGD(net[:-1].parameters(), lr=0.3)
+    for _ in range(5):
+        optimiser.zero_grad()
+        torch.vmap(loss)(net[:-1](x), y).mean().backward()
+        optimiser.step()
+    return net
+
+
 client = ClientApp()
 
 
 @client.train()
 def train(message: Message, context: Context) -> Message:
     x, y = draw(TRAINING, int(context.node_config["partition-id"]))
-    net = trained(network(message.content["arrays"]), x, y, rate=0.5)
+    net, stored = network(message.content["arrays"]), message.content["config"].get("model")
+    net = trained_through(net, stored, x, y) if stored else trained(net, x, y, rate=0.5)
     reply = {
         "arrays": ArrayRecord(net.state_dict()),
         "metrics": MetricRecord({"num-examples": y.numel()}),
@@ -82,10 +106,18 @@ server = ServerApp()
 def main(grid: Grid, context: Context) -> None:
     torch.manual_seed(0)
     averaging = FedAvg(min_available_nodes=NODES)
-    net = network(averaging.start(grid, ArrayRecord(network().state_dict()), num_rounds=5).arrays)
-    body, head = net[:-1].requires_grad_(False), net[-1]
+    arrays = averaging.start(grid, ArrayRecord(network().state_dict()), num_rounds=5).arrays
+    head = network(arrays)[-1]
     personalising = FedMix(start=head, min_nodes=NODES)
     personalising.start(grid)
+    if context.run_config["through"]:
+        with tempfile.TemporaryDirectory() as folder:
+            personalising.model.save(Path(folder, "model"))
+            config = ConfigRecord({"model": Path(folder, "model").read_bytes()})
+        arrays = averaging.start(grid, arrays, num_rounds=3, train_config=config).arrays
+        personalising = FedMix(start=head, min_nodes=NODES)  # on the new features
+        personalising.start(grid)
+    body = network(arrays)[:-1].requires_grad_(False)
 
     def accuracy(personal_head) -> float:
         """Of new clients, each of whom labels a few rows."""
@@ -107,4 +139,4 @@ def main(grid: Grid, context: Context) -> None:
 
 if __name__ == "__main__":
     grid = InProcessGrid(client, [{"partition-id": node} for node in range(NODES)])
-    server(grid, Context(0, 0, {}, RecordDict(), {}))
+    server(grid, Context(0, 0, {}, RecordDict(), {"through": "--through" in sys.argv}))

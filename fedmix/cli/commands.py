@@ -139,7 +139,7 @@ def predict(
             help="A .csv, .tsv, .xlsx, .parquet or .feather file, in place of standard output."
         ),
     ] = None,
-    rule: Annotated[str, typer.Option(help="posterior, best or tournament.")] = "posterior",
+    rule: flags.Rule = "posterior",
     interval: Annotated[
         float | None, typer.Option(help="Add `lower` and `upper` at this level, such as 0.9.")
     ] = None,
@@ -236,6 +236,20 @@ def show(
     if plot is not None:
         fitted.plot(plot)
     say(str(fitted))
+
+
+@_command
+def export(
+    model: flags.ModelPath,
+    out: Annotated[Path, typer.Option(help="The folder to write to.")],
+    rule: flags.Rule = "posterior",
+) -> None:
+    """Write a model's selector for ONNX Runtime, to personalise on a device."""
+    from fedmix.export import FILES
+    from fedmix.model import load
+
+    load(model).export(out, rule)
+    say(f"Wrote {', '.join(FILES)} to {out}")
 
 
 @_command

@@ -61,3 +61,4 @@ Time = Annotated[
     str | None,
     typer.Option(help="The column of dates or numbers that orders each client's rows."),
 ]
+Rule = Annotated[str, typer.Option(help="posterior, best or tournament.")]

@@ -1,7 +1,7 @@
 """Autocast and GPUs suit a network's layers, but sums over many rows need all their digits."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 
@@ -17,3 +17,13 @@ def full_precision() -> Iterator[None]:
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
         yield
+
+
+def without_autocast(like: torch.Tensor) -> AbstractContextManager[object]:
+    """On that tensor's device alone, in a form that torch can trace."""
+    device = like.device.type
+    return (
+        torch.autocast(device, enabled=False)
+        if torch.is_autocast_enabled(device)
+        else nullcontext()
+    )

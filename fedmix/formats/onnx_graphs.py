@@ -55,7 +55,7 @@ def traced(
         with warnings.catch_warnings(action="ignore"):
             program = torch.export.export(module, (*inputs.values(),), dynamic_shapes=shapes)
             converted = torch.onnx.export(
-                program.run_decompositions(DECOMPOSITIONS),  # type: ignore[arg-type]
+                program.run_decompositions(DECOMPOSITIONS),
                 input_names=[*inputs],
                 output_names=[output],
                 opset_version=OPSET,

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import fedmix
-from tests.support import shops
+from tests.support import SAMPLES, shops
 
 ROLES = "--client", "shop", "--target", "sales"
 
@@ -168,3 +168,13 @@ def test_a_bad_table_gets_one_line_and_no_model(run, change, message):
 def test_bad_arguments_get_one_line(run, model, arguments, message):
     assert message in run(*arguments)[0]
     assert sorted(path.name for path in Path().iterdir()) == ["model", "shops.csv"]
+
+
+@pytest.mark.trial
+def test_export_writes_three_files_and_may_replace_them(command, tmp_path):
+    for rule in "best", "tournament":
+        code, out, notes = command(
+            "export", str(SAMPLES / "model-1.fedmix"), "--out", "device", "--rule", rule
+        )
+        assert (code, notes) == (0, "") and "update.onnx" in out
+        assert rule in (tmp_path / "device" / "selector.json").read_text()

@@ -191,7 +191,7 @@ class ManyClasses(Classes):
     def _working(self, pulls: Tensor, chances: Tensor, factors: Tensor) -> Working:
         plain = Working.of(pulls.flatten(1, 2), (chances * factors).flatten(1, 2))
         weights = plain.weights.view(chances.shape)
-        totals = weights.sum(2, keepdim=True).clamp_(min=torch.finfo(weights.dtype).tiny)
+        totals = weights.sum(2, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
         return SoftmaxWorking(plain.residuals, plain.weights, weights / totals)
 
 
