@@ -284,9 +284,10 @@ def _result(revealed: int, scores: pd.DataFrame, key: str) -> dict[str, Any]:
 
     def best(rival: str) -> str | None:
         settings = [name for name in losses.columns if name.split()[0] == rival]
-        return min(settings, key=lambda name: _mean(losses[name], key)[key], default=None)
+        errors = {name: _mean(losses[name], key)[key] for name in settings}
+        return min(errors, key=errors.__getitem__, default=None)
 
-    rivals: dict[str, str | None] = {rival: best(rival) for rival in GAINS}
+    rivals = {rival: best(rival) for rival in GAINS}
     local, curved = best("local") if revealed else None, "curves" in losses
     return {
         "revealed": revealed,

@@ -33,11 +33,9 @@ def export(contents: Contents, folder: str | Path, rule: str) -> None:
     _check_precision(contents)
     state, x = selector.initial(), contents.exact.tensors["centre"].float()
     y = torch.zeros((), dtype=torch.int64 if target.labels else torch.float32)
-    row = {"x": x, "y": y, **{name: torch.ones(()) for name in sorted(target.sources)}}
-    rows: dict[str, Tensor] = {
-        "x": x.repeat(3, 1),
-        **{name: torch.ones(3) for name in row.keys() & {"exposure"}},
-    }
+    row: dict[str, Tensor] = {"x": x, "y": y}
+    row.update((name, torch.ones(())) for name in sorted(target.sources))
+    rows = {name: torch.stack([one] * 3) for name, one in row.items() if name in ("x", "exposure")}
 
     def update(state: Tensor, **row: Tensor) -> Tensor:
         return selector.update(state, **{name: one[None] for name, one in row.items()})

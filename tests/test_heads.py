@@ -91,6 +91,7 @@ def test_no_exchange_is_much_larger_than_the_head(model):
     ],
     ids=["sums only", "secure", "private", "a table"],
 )
+@pytest.mark.trial
 def test_every_kind_of_fit_learns_the_prior(clients, options, within):
     options = {"start": true_head(gain=2), "family": "classes"} | QUICK | options
     model = fedmix.fit(*skewed(clients, 0), **options)
@@ -98,6 +99,7 @@ def test_every_kind_of_fit_learns_the_prior(clients, options, within):
     assert ("does not cover what the given head" in str(model)) == ("epsilon" in options)
 
 
+@pytest.mark.trial
 def test_three_classes_get_the_prior_over_label_shares_too():
     model = fedmix.fit(
         *(part[:, :2] if part.dim() > 1 else part for part in skewed(80, 0, 3)),
@@ -207,6 +209,7 @@ def test_a_category_of_many_levels_is_shrunk_as_its_true_variance_would():
     assert np.std(model(table)[:, 0].numpy() - best) < 0.4 * np.std(unshrunk - best)
 
 
+@pytest.mark.trial
 def test_evaluate_sets_a_head_beside_counting_and_fine_tuning():
     result = fedmix.evaluate(*skewed(40, 0), start=true_head(gain=3), **QUICK)
     first, last = result["results"][0], result["results"][-1]

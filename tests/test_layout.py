@@ -71,7 +71,8 @@ def test_only_the_families_spell_a_familys_name():
         and node.value in ("gaussian", "student", "classes", "count")
     }
     families = {module for module in spelling if ".families." in module}
-    assert families and spelling - families == {"fedmix.recipes.private.counting"}  # a stage's name
+    others = {"fedmix.recipes.private.counting", "fedmix.export"}  # a stage's name, and a key's
+    assert families and spelling - families == others
 
 
 def test_no_imports_go_in_a_circle():
@@ -102,8 +103,8 @@ PRIVATE = set().union(*map(defined, TREES.values()))
 
 
 def test_no_module_uses_anothers_private_members():
-    offender = ast.parse("from fedmix.recipes.auto.plan import _begin; model._weights")
-    assert borrowed(offender) == {"_begin", "_weights"}
+    offender = ast.parse("from fedmix.recipes.auto.plan import _refine; model._weights")
+    assert borrowed(offender) == {"_refine", "_weights"}
     assert not {module: borrowed(tree) for module, tree in TREES.items() if borrowed(tree)}
 
 

@@ -100,6 +100,7 @@ def test_the_personal_model_is_as_of_the_last_row(model, tmp_path):
     assert over_the_truth(fedmix.fit(panel("gaussian", 150, 1), "y", "client", start=loaded)) < 1.03
 
 
+@pytest.mark.trial
 def test_groups_are_found_beside_a_drift():
     old, new = (
         table.assign(y=table["y"] + 4 * (table["client"] % 2) * table["x"])
@@ -114,6 +115,7 @@ def test_groups_are_found_beside_a_drift():
     )
 
 
+@pytest.mark.trial
 def test_three_classes_drift_and_a_position_names_the_time():
     rng, visits = np.random.default_rng(0), np.arange(16)
     levels = rng.multivariate_normal(0 * visits, 9 * 0.9 ** abs(visits[:, None] - visits), (40, 3))
@@ -124,6 +126,7 @@ def test_three_classes_drift_and_a_position_names_the_time():
     assert soon[2] > 0.6 > late[2]
 
 
+@pytest.mark.trial
 def test_shared_shocks_are_no_trend_and_count_in_the_intervals():
     week, client, errors, covers, trends = (
         np.tile(range(16), 60),
@@ -168,11 +171,13 @@ def test_many_dates_give_no_false_trend_and_the_next_is_unknown(monkeypatch, mos
         model.posterior(table, "y", "client")
 
 
+@pytest.mark.trial
 def test_evaluate_keeps_the_scored_dates_shocks_from_its_fits():
     result = fedmix.evaluate(shocked(24), "y", "client", curves=False, **QUICK)
     assert result["shocks"] == "unseen" and result["results"][-1]["fedmix"]["mse"] > 0.5
 
 
+@pytest.mark.trial
 def test_rows_in_bursts_are_as_good_as_rows_that_share_a_time():
     def twice(table, apart):
         noise = np.random.default_rng(0).normal(0, 0.3, len(table))

@@ -111,6 +111,7 @@ def test_a_client_with_one_counted_row_has_its_own_level():
 
 
 @pytest.mark.parametrize("family", ["classes", "count"])
+@pytest.mark.trial
 def test_evaluate_reveals_and_scores_counted_rows_one_by_one(family):
     rows, counted = trials(family, clients=60)
     options = {"family": family, "groups": 1, "curves": False}

@@ -136,6 +136,7 @@ class FitContext:
     def wide(self) -> bool:
         """Whether the model is a head, so that no message may hold a square of its weights."""
         outputs, width = self.frame.response.family.outputs, len(self.frame.start)
+        width -= outputs * outputs * (self.curves is not None)  # which must not change the course
         many = outputs > PRIORS.most_outputs or (outputs > 1 and width > EM.widest_mixed)
         return (many and self.settings.time is None) or self.settings.head is not None
 

@@ -25,9 +25,10 @@ def make_checkpoints(name, seen):
         path = Path(scratch, "checkpoint")
 
         def keep(_):
-            stage = storage.read(path, "checkpoint", 3)[0]["value"]["state"]["stage"]
+            state = storage.read(path, "checkpoint", 3)[0]["value"]["state"]
+            stage, shocks = state["stage"], state["context"]["shocks"]
             kind, scored = stage["$record"], stage.get("comparison", {}).get("scores")
-            if (traits := (kind, bool(scored))) not in seen:
+            if (traits := "shocks" if shocks else (kind, bool(scored))) not in seen:
                 seen.add(traits)
                 shutil.copy(path, FOLDER / f"{name}-{kind}-{len(seen)}.fedmix")
 

@@ -27,6 +27,7 @@ def test_a_class_with_one_or_two_rows_in_a_hundred(level, rare):
     assert float(model(x)[:, rare].sum()) == pytest.approx((y == rare).sum(), rel=0.25)
 
 
+@pytest.mark.trial
 def test_a_rare_one_among_three_classes():
     rng, x, odds, ids = predictors(-3.7)
     chances = softmax(np.column_stack([0 * odds, x[:, 1], odds]), 1)
