@@ -100,11 +100,16 @@ class Selector(torch.nn.Module):
         state, x = self._state(state), self._rows(x)
         require(not has_values(x) or x.isfinite().all(), "x holds NaN or infinity")
         exposure = self._measure("exposure", exposure, x.shape[0])
+        known = self._is_own(state)
+        if exposure is not None:
+            sound = (exposure > 0) & (exposure < math.inf)
+            require(not has_values(sound) or sound.all(), "an exposure is not a positive number")
+            known = known & sound
         with without_autocast(x):
             means = self._means(state, x, exposure)
         family = self._constants.rule.stream.family
         predictions = family.predictions(means) if self._labels else means[:, 0]
-        return predictions.where(self._is_own(state), torch.nan)
+        return predictions.where(known, torch.nan)
 
     def _means(self, state: Tensor, x: Tensor, exposure: Tensor | None) -> Tensor:
         """(n, m) of the responses."""
@@ -182,6 +187,7 @@ class Selector(torch.nn.Module):
         state = self._tensor(given, "the state")
         require(state.shape == self._initial.shape, FOREIGN)
         require(not has_values(state) or self._is_own(state), FOREIGN)
+        require(not has_values(state) or state.isfinite().all(), "the state is damaged")
         return state
 
     def _rows(self, given: Any) -> Tensor:

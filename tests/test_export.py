@@ -15,6 +15,7 @@ from onnxruntime import InferenceSession
 
 import fedmix
 from tests.support import PROJECT, SAMPLES, randn, shops
+from tests.test_heads import skewed, true_head
 from tests.test_selector import PLAIN, built, stored
 
 DEVICE = PROJECT / "examples" / "device"
@@ -85,13 +86,18 @@ def test_a_bad_row_or_a_foreign_state_changes_nothing(exported):
 )
 def test_a_client_keeps_its_state_between_runs(model, exported, tmp_path, client):
     rows = dated(shops(seed=1))[10:13].drop(columns="shop")
-    rows.loc[11, "region"], rows.loc[12, "price"] = "west", None
+    rows.loc[11, "region"], rows.loc[12, "price"] = None, None
     for at, row in enumerate(rows.to_json(orient="records", lines=True).splitlines()):
         command = [*CLIENTS[client], exported.folder, tmp_path / "state", row]
         printed = subprocess.check_output(command, env=os.environ | {"TZ": "Asia/Tokyo"})
         with pytest.warns() if at else torch.no_grad():
             expected = model.posterior(rows[:at], "sales").predict(rows[at : at + 1])
         assert json.loads(printed) == pytest.approx(expected.item(), abs=1e-3)
+    state = (tmp_path / "state").read_bytes()
+    for old, new in ("2024-03-03", "03/03/2024"), ("true", '"Yes"'), ("price", "Price"):
+        command[-1] = row.replace(old, new)
+        assert subprocess.run(command, capture_output=True).returncode
+    assert (tmp_path / "state").read_bytes() == state
 
 
 def test_it_replaces_no_unrelated_file(model, tmp_path):
@@ -146,3 +152,12 @@ def test_it_stays_sound_over_100000_rows(tmp_path, name):
     own = Exported(model, tmp_path)
     found = own.predict(own.update(own.initial, x[:-3], y[:-3]), x[-3:])
     assert found == pytest.approx(model.posterior(x[:-3], y[:-3]).predict(x[-3:]).numpy(), abs=0.03)
+
+
+@pytest.mark.trial
+def test_so_does_a_head(tmp_path):
+    own, (x, y, _) = Exported(stored("head"), tmp_path), skewed(8400, seed=9)
+    state = own.update(own.initial, x[:100_000], y[:100_000])
+    x, y = x[100_000:], y[100_000:]
+    loss = -np.log(own.predict(state, x)[range(len(y)), y]).mean()
+    assert loss < 1.02 * torch.nn.functional.cross_entropy(true_head()(x), y)

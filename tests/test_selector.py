@@ -101,12 +101,18 @@ def test_it_serves_every_released_model(folder, name, record):
     with warnings.catch_warnings(action="ignore"):
         selector, rows = model.selector(), reader.history(x, y, None, **measures)
         given = {"exposure": rows.exposures, "sample_weight": rows.sample_weights}
+        rows.x.requires_grad_()
         state, new = (
             selector.update(selector.initial(), rows.x, rows.y, **given),
             reader.asked(asked, **exposure),
         )
         own = selector(state, new.x, exposure=new.exposures)
         expected = model.posterior(x, y, **measures).predict(asked, **exposure)
+    assert torch.autograd.grad(own.square().sum(), rows.x)[0].isfinite().all()
+    assert (
+        selector(state, new.x[:0], exposure=new.exposures if new.exposures is None else []).shape
+        == own[:0].shape
+    )
     exact = reader.target.type.measured
     torch.testing.assert_close(
         own, expected, rtol=1e-4 if exact else 0.1, atol=1e-4 if exact else 0.05
@@ -126,6 +132,25 @@ def test_a_head_for_classes_loses_under_two_percent():
     )
     losses = [-one[range(len(one)), y[~shown]].log().mean() for one in (streamed, batched)]
     assert float(losses[0] / losses[1]) == pytest.approx(1, abs=0.02)
+
+
+def test_a_head_gives_each_clients_gradient_and_takes_no_rows():
+    selector, (x, y, _) = stored("head").selector(), skewed(2, seed=9)
+
+    def loss(x, y):
+        return selector(selector.update(selector.initial(), x[:2], y[:2]), x[2:])[0, 0].log()
+
+    each = torch.vmap(torch.func.grad(loss))(x.view(2, ROWS, -1), y.view(2, ROWS))
+    assert torch.allclose(each[0], torch.func.grad(loss)(x[:ROWS], y[:ROWS]), atol=1e-5)
+    assert selector(selector.initial(), x[:0]).shape == (0, 10)
+
+
+def test_a_bad_exposure_or_a_damaged_state_is_refused():
+    selector = stored("model").selector()
+    with pytest.raises(fedmix.FedmixError, match="exposure"):
+        selector(selector.initial(), [[0.0]], exposure=[-2])
+    with pytest.raises(fedmix.FedmixError, match="damaged"):
+        selector(selector.initial().index_fill(0, torch.tensor(5), torch.nan), [[0.0]])
 
 
 def test_counts_with_excess_zeros_follow_the_posterior():

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, one_hot
+from torch.nn.functional import logsigmoid
 
 from fedmix.core.block import Block
 from fedmix.core.families.family import Family, Working
@@ -159,7 +159,7 @@ class ManyClasses(Classes):
         self.outputs = count
 
     def responses(self, y: Tensor) -> Tensor:
-        return one_hot(y.long(), self.outputs).to(y)
+        return (y[..., None] == torch.arange(self.outputs, device=y.device)).to(y)
 
     def start(self, means: Tensor, variances: Tensor) -> tuple[Tensor, float]:
         logits = means.clamp(min=LEAST_CHANCE).log()

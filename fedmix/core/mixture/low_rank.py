@@ -178,4 +178,4 @@ def part_of_step(steps: Tensor, stride: float) -> Tensor:
     """(B, K) how much of the (B, N, K) steps to take. In full, Newton's can swing for ever."""
     if math.isinf(stride):
         return steps.new_ones(1, 1)
-    return (stride / steps.abs().amax(1)).clamp(max=1)
+    return stride / steps.abs().amax(1).clamp(min=stride)

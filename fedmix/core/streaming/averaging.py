@@ -68,7 +68,7 @@ class Averaging(Rule):
         after = before + likelihoods
         own = [after - after.amax(1, keepdim=True), *belief]
         if self.gates is not None:
-            priors = unweighted(row.x[:, 0]) @ self.gates.T
+            priors = priors.where(count > 0, unweighted(row.x[:, 0]) @ self.gates.T)
         if self.tames:
             far = self._is_far(row)
             skips = torch.stack([torch.zeros_like(far), far])

@@ -36,7 +36,8 @@ class KroneckerStream(NormalStream):
         return 0 * self.weights[None], self.root[None], *counts
 
     def means(self, belief: Belief, block: Block) -> Tensor:
-        means = block.by_row(block.predictors(self.weights)) + self._along(belief[0], block)
+        fixed = block.predictors(self.weights).unflatten(1, (block.x.shape[1], self.family.outputs))
+        means = fixed + self._along(belief[0], block)
         for counts in belief[2:]:
             means = means + self.family.from_head(self.prior.log_shares(counts))[:, None, :, None]
         return means.flatten(1, 2)
