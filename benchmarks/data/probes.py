@@ -38,8 +38,8 @@ def _of(parts: Sequence[Rows], **options: Any) -> Probe:
     return Probe(partial(fedmix.fit, *parts[0], progress=False, **options), *parts[1:])
 
 
-def table(name: str) -> Probe:
-    frames = cases.parts_of(name, 0)
+def table(name: str, seed: int = 0) -> Probe:
+    frames = cases.parts_of(name, seed)
     parts = [(rows.drop(columns=["client", "y"]), rows["y"], rows["client"]) for rows in frames]
     exposure = "exposure" if "exposure" in frames[0] else None
     return _of(parts, family=cases.FAMILIES.get(name), exposure=exposure)
@@ -194,7 +194,7 @@ PROBES: dict[str, dict[str, Callable[[], Probe]]] = {
         for package, name, client, y in PANELS
         for seed in range(3)
     },
-    "baseball": {"baseball": partial(table, "baseball")},
+    "baseball": {"baseball, seed 1": partial(table, "baseball", 1)},
     "digits": {"digits": digits},
     "faults": {"lossy": partial(lossy, False), "lossy groups": partial(lossy, True)},
 }

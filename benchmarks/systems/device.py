@@ -24,7 +24,7 @@ from benchmarks.peers.heads import loss
 from fedmix.apps.scenarios import population
 
 LATER = 10_000  # rows
-CALLS, TURNS = 30, 25
+CALLS, TURNS = 300, 9
 Row = dict[str, object]
 
 
