@@ -137,7 +137,7 @@ class Selector(torch.nn.Module):
         """One row."""
         (count, ceiling, sums), rule = self._parts(state), self._constants.rule
         row = rule.stream.family.weighted(self._block(x, y, exposure, weights))
-        if (past := rule.stream.is_past(rule.chosen(sums, count)[1], row)) is not None:
+        if (past := rule.is_past(sums, row, count)) is not None:
             late = past[0] & usable
             require(not (has_values(late) and late), f"a row is {PAST}; give rows in order of time")
             usable = usable & ~late

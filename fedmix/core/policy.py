@@ -128,9 +128,8 @@ class TuningPolicy:
     spacing: float = 1.0  # between the priors that are tried
     fine: float = 0.02  # the same for drifts, whose likelihood is smooth
     reach: float = 2.0  # of the first move
-    fading: float = (
-        0.85  # of the reach with each move, so that rough losses cannot keep it swinging
-    )
+    # Of the reach with each move, so that rough losses cannot keep it swinging.
+    fading: float = 0.85
     flat: float = 3e-4  # the least curvature of the relative loss
     settled: float = 2e-4  # of the loss: a move that saves less is the last
     settled_drift: float = 1e-3  # the same, of the deviance for each row

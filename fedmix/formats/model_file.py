@@ -119,7 +119,8 @@ class Contents:
     @property
     def fitted(self) -> Fitted:
         """Exact, and checked."""
-        t = self.exact.tensors
+        exact = self.exact
+        t = exact.tensors
         components = t["weights"], t["scales"].square(), t["shares"], t["factors"], t["directions"]
         mixture = Mixture(*components, self.family_name, t.get("gates"), t.get("extras", NO_EXTRAS))
         if "head_scales" in t:
@@ -130,7 +131,7 @@ class Contents:
         if "drift_scales" in t:
             scales, clock = (t[name] for name in DRIFT)
             mixture = replace(mixture, drift=Drift(scales, clock))
-        centre, curves, shocks = replace(self, tensors=t).design
+        centre, curves, shocks = exact.design
         ceiling, trust = float(t["ceiling"]) if "ceiling" in t else None, float(t.get("trust", 1))
         gaps, errors = t["gaps"], t.get("errors")
         return Fitted(mixture, centre, t["pooled"], gaps, ceiling, curves, errors, trust, shocks)

@@ -43,7 +43,7 @@ class Curves:
         """From the (d, BINS) `histograms`, with zero coefficients. A spread of 0 gets no ramps."""
         knotted = _knotted(counts, max(int(RAMPS / outputs**0.5) // len(centre), 1))
         owners, bins = (knotted & (spread[:, None] > 0)).nonzero().T
-        knots = spread[owners] * value_at(bins + 0.5)
+        knots = spread[owners] * (FARTHEST * ((2 * bins.double() + 1) / BINS - 1)).sinh()
         within = owners.diff() == 0  # a ramp joins two knots of one column
         columns, widths, rows = owners[1:][within], knots.diff()[within], int(counts[0].sum())
         units = min(int(UNITS / outputs**0.5), rows // ROWS_PER_UNIT) * (len(columns) > 0)
@@ -110,18 +110,9 @@ class Curves:
         return torch.cat(values, 1)[0].float()  # rounded, so that equal rows stay equal
 
 
-def bins_of(standardised: Tensor) -> Tensor:
-    return ((standardised.asinh() / FARTHEST + 1) * BINS / 2).clamp(0, BINS - 1).long()
-
-
-def value_at(bins: Tensor) -> Tensor:
-    """The inverse of `bins_of`, at the bins' lower edges."""
-    return (FARTHEST * (2 * bins.double() / BINS - 1)).sinh()
-
-
 def histograms(standardised: Tensor) -> Tensor:
     """(d, BINS) counts of (n, d) rows. Bins are finest near the mean, and reach very far."""
-    bins = bins_of(standardised)
+    bins = ((standardised.asinh() / FARTHEST + 1) * BINS / 2).clamp(0, BINS - 1).long()
     places = bins + BINS * torch.arange(bins.shape[1])
     return places.flatten().bincount(minlength=BINS * bins.shape[1]).view(-1, BINS)
 

@@ -36,9 +36,8 @@ class Design(NamedTuple):
         own, gains, rest = weights.tensor_split([line, line + self.shocks.outputs], -1)
         weights = torch.cat([own, rest], -1)
         if len(x):
-            weights[..., 0] += gains @ self.shocks(x[(x.double() @ self.shocks.clock).argmax()]).to(
-                gains
-            )
+            latest = x[(x.double() @ self.shocks.clock).argmax()]
+            weights[..., 0] += gains @ self.shocks(latest).to(gains)
         return weights, self._replace(shocks=None)
 
     def line(self, weights: Tensor) -> Tensor:

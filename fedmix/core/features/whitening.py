@@ -34,9 +34,8 @@ class Whitening:
     response: Response
     rest: float = 0.0
     head: Tensor | None = None  # (m · p,) a trained one, recalibrated, in these coordinates
-    categories: tuple[
-        tuple[int, int], ...
-    ] = ()  # from and to which column each of many levels runs
+    # From and to which column each category of many levels runs.
+    categories: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:
         require(

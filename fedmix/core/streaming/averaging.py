@@ -44,6 +44,10 @@ class Rule(ABC):
     def chosen(self, sums: Sums, count: Tensor) -> tuple[Tensor, Belief]:
         """The (1, K) chances of the components, and the belief about the client's effects."""
 
+    def is_past(self, sums: Sums, row: Block, count: Tensor) -> Tensor | None:
+        """(1, 1) whether the row is from before the last, if the rule keeps a time."""
+        return None
+
 
 class Averaging(Rule):
     """Whether wild rows are left out hangs on how many they come to be, as in `tamed`.
@@ -83,6 +87,9 @@ class Averaging(Rule):
             odd = ROBUST.odd_rows * wild[0] <= count
             likelihoods, *belief = (one[1:].where(odd, one[:1]) for one in (likelihoods, *belief))
         return (likelihoods + priors).softmax(1), tuple(belief)
+
+    def is_past(self, sums: Sums, row: Block, count: Tensor) -> Tensor | None:
+        return self.stream.is_past(self.chosen(sums, count)[1], row)
 
     def _is_far(self, row: Block) -> Tensor:
         """As `far_rows` has it."""

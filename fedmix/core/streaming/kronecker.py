@@ -44,11 +44,10 @@ class KroneckerStream(NormalStream):
 
     def uncertainty(self, belief: Belief, block: Block, working: Working) -> Tensor | None:
         """Classes and counts are predicted at the mode."""
-        return (block.x @ belief[1]).square().sum(2, keepdim=True) if self.family.linear else None
+        return _spread(belief, block) if self.family.linear else None
 
     def first_variances(self, belief: Belief, block: Block) -> Tensor | None:
-        spread = (block.x @ belief[1]).square().sum(2, keepdim=True)
-        return spread * (self.margin * self.dispersions) if self.margin else None
+        return _spread(belief, block) * (self.margin * self.dispersions) if self.margin else None
 
     def step(self, prior: Belief, guess: Belief, block: Block, working: Working) -> Step:
         loadings, weights, masses = block.x @ prior[1], working.weights, working.row_masses
@@ -69,3 +68,8 @@ class KroneckerStream(NormalStream):
         """(B, n, m, K) the rows' products with (B, K, m · p) weights."""
         by_output = means.unflatten(2, (self.family.outputs, -1))
         return (by_output @ block.x[:, None].mT).permute(0, 3, 2, 1)
+
+
+def _spread(belief: Belief, block: Block) -> Tensor:
+    """(B, n, 1) the variance of any one predictor, over the dispersion."""
+    return (block.x @ belief[1]).square().sum(2, keepdim=True)

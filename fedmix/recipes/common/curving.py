@@ -30,7 +30,7 @@ AMPLE_ROWS = 150_000  # beyond so many, a sample of the clients does
 @dataclass(frozen=True)
 class Histograms:
     counts: Tensor  # (d, bins)
-    within: Tensor  # (2,) the target's squares around each client's own level, and their freedom
+    within: Tensor  # (2,) as `within_clients` gives them
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,8 @@ class AskHistograms(Question[Histograms]):
         return total(map(self._answer_block, view.where(self.window.holds)))
 
     def _answer_block(self, block: Block) -> Histograms:
-        rows, levels = unweighted(block.x)[block.present], block.x[..., 0]
-        between = (levels * block.y).sum(1).square() / levels.square().sum(1)
-        within = block.y.square().sum() - between.sum(), (block.sizes - 1).sum()
-        return Histograms(histograms(rows @ self.standardising.to(rows)), torch.stack(within))
+        rows = unweighted(block.x)[block.present]
+        return Histograms(histograms(rows @ self.standardising.to(rows)), within_clients(block))
 
 
 @dataclass(frozen=True)
@@ -155,7 +153,7 @@ class Curving(Stage[Any]):
             basis = Curves.basis_for(answer.counts, frame.centre, spread, outputs, generator)
             weights = torch.nn.functional.pad(frame.start.view(outputs, -1), (0, basis.size))
             return replace(
-                self, curves=basis, weights=weights, ratio=working_ratio(answer, context)
+                self, curves=basis, weights=weights, ratio=working_ratio(answer.within, context)
             )
         assert self.curves is not None
         try:
@@ -172,9 +170,16 @@ def grams_window(context: FitContext) -> Window:
     return context.sample(int(context.clients * AMPLE_ROWS / context.table_rows) + 1)
 
 
-def working_ratio(histograms: Histograms, context: FitContext) -> float:
+def within_clients(block: Block) -> Tensor:
+    """(2,) the target's squares around each client's own level, and their freedom."""
+    levels = block.x[..., 0]
+    between = (levels * block.y).sum(1).square() / levels.square().sum(1)
+    return torch.stack([block.y.square().sum() - between.sum(), (block.sizes - 1).sum()])
+
+
+def working_ratio(within: Tensor, context: FitContext) -> float:
     """Of a random effect's variance to the noise's, in the working model."""
-    squares, freedom = histograms.within.tolist()
+    squares, freedom = within.tolist()
     # Whitening has left the target a variance of 1, between and within clients together.
     ratio = freedom / (max(squares, freedom / MOST_RATIO) or 1) - 1
     return max(ratio * context.frame.response.family.linear, 1.0)

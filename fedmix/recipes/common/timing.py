@@ -19,14 +19,12 @@ from fedmix.errors import require
 from fedmix.federation.aggregation import total
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Question, Stage, expect_shapes
-from fedmix.federation.sampling import Window
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common.curving import (
     AskGrams,
-    AskHistograms,
     Grams,
-    Histograms,
     grams_window,
+    within_clients,
     working_ratio,
 )
 
@@ -41,7 +39,7 @@ EDGE = 1e-9  # the width of the step from one date's bin to the next, in standar
 class Times:
     counts: Tensor  # of rows, in the calendar's bins
     gaps: Tensor  # (2,) between a client's times: how many, and their sum
-    histograms: Histograms  # of no column
+    within: Tensor  # (2,) as `within_clients` gives them
 
 
 @dataclass(frozen=True)
@@ -55,14 +53,14 @@ class AskTimes(Question[Times]):
         expect_shapes((self.clock, (width,)))
 
     def answer(self, view: NodeView) -> Times:
-        histograms = AskHistograms(self.clock[:, None][:, :0], Window()).answer(view)
-        return Times(*total(map(self._summed, view.blocks())), histograms)
+        return total(map(self._answer_block, view.blocks()))
 
-    def _summed(self, block: Block) -> tuple[Tensor, Tensor]:
+    def _answer_block(self, block: Block) -> Times:
         gaps = in_order(block, self.clock)[0].diff(dim=1)
         gaps = gaps[gaps > ROUNDING[block.x.dtype]]
         counts = time_counts(unweighted(block.x.double())[block.present] @ self.clock)
-        return counts, torch.stack([gaps.new_tensor(len(gaps)), gaps.sum()])
+        summed = torch.stack([gaps.new_tensor(len(gaps)), gaps.sum()])
+        return Times(counts, summed, within_clients(block))
 
 
 @dataclass(frozen=True)
@@ -126,7 +124,7 @@ class Timing(Stage[Any]):
         drift = Drift(answer.gaps.new_tensor(first), time_of(context) / gap, gap, spacing)
         dates = len(Calendar.of(answer.counts).dates)
         weights = pad(frame.start.view(-1, frame.width), (0, dates))
-        ratio, left = working_ratio(answer.histograms, context), self.left * (dates >= FEWEST_DATES)
+        ratio, left = working_ratio(answer.within, context), self.left * (dates >= FEWEST_DATES)
         return Timing(self.origin, left, drift, answer.counts, ratio, weights)
 
     def _shocked(self, answer: Grams, context: FitContext) -> "Timing":

@@ -26,9 +26,9 @@ def with_head(context: FitContext) -> FitContext:
     return replace(context, whitening=leaning_on(head, frame, frame.centre, spread, frame.turn))
 
 
-def _ask(models: list[Mixture], context: FitContext) -> AskGains:
-    """Like models differ little on any client, so their gains can be clipped hard."""
-    loss = NOISY_STEPS.alike * typical_loss(models[0], context)
+def _ask(models: list[Mixture], context: FitContext, part: float = 1.0) -> AskGains:
+    """With gains that are clipped by this part of the typical loss."""
+    loss = part * typical_loss(models[0], context)
     return AskGains(tuple(models), torch.full((len(models),), loss, dtype=torch.float64))
 
 
@@ -47,9 +47,7 @@ class Tempering(Stage[Any]):
 
     def ask(self, context: FitContext) -> AskGains:
         tried = (Tempering(gain).tempered(context) for gain in NOISY_STEPS.gains)
-        models = tuple(one_group(POOLED, one) for one in tried)
-        loss = typical_loss(models[0], context)
-        return AskGains(models, torch.full((len(models),), loss, dtype=torch.float64))
+        return _ask([one_group(POOLED, one) for one in tried], context)
 
     def advance(self, answer: Released, context: FitContext) -> "Tempering":
         leads = leads_in(answer, len(NOISY_STEPS.gains), context)
@@ -90,7 +88,8 @@ class Tuning(Stage[Any]):
         return price(len(neighbours(self.personal.mixture)), SPENDING.head_part, context)
 
     def ask(self, context: FitContext) -> AskGains:
-        return _ask(neighbours(self.personal.mixture), context)
+        """Like models differ little on any client, so their gains can be clipped hard."""
+        return _ask(neighbours(self.personal.mixture), context, NOISY_STEPS.alike)
 
     def advance(self, answer: Released, context: FitContext) -> "Tuning":
         mixture = self.personal.mixture

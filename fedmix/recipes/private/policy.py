@@ -40,16 +40,8 @@ class StepPolicy:
     search_per_weight: float = 0.4
     polish: int = 10
     tuning: int = 4
-    gains: tuple[float, ...] = (
-        1,
-        1 / 8,
-        1 / 4,
-        0.4,
-        0.55,
-        0.75,
-        1.4,
-        2,
-    )  # on a head, as it is first
+    # That are tried on a head. The first leaves it as it is.
+    gains: tuple[float, ...] = (1, 1 / 8, 1 / 4, 0.4, 0.55, 0.75, 1.4, 2)
     alike: float = 0.1  # of the typical loss: about the most by which two like priors differ
     # Their variance starts low if clients are ample, as it is slow to fall.
     first_intercepts: tuple[float, float] = (0.05, 0.5)
