@@ -49,6 +49,8 @@ class Federation:
             "HOME": str(folder),
             "FLWR_HOME": str(folder / "flwr"),
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "NO_PROXY": HOST,  # Flower obeys HTTP_PROXY, even on loopback
+            "no_proxy": HOST,
             "OMP_NUM_THREADS": "1",  # the processes share this machine's cores
             "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.3",
         }
@@ -82,22 +84,27 @@ class Federation:
         )
 
     def add_node(
-        self, name: str, config: dict[str, object], *, worker: bool = True
+        self, name: str, config: dict[str, object], *, runs: str = "fedmix node"
     ) -> subprocess.Popen[bytes]:
-        """Start a SuperNode, and register its key if it is new."""
-        key, port = self.folder / f"{name}.key", _free_port()
+        """Start a node, and register its key if it is new.
+
+        It `runs` "fedmix node", or "flower-supernode" alone, or that with "fedmix worker".
+        """
+        key = self.folder / f"{name}.key"
         if not key.exists():
             _write_node_keys(key, key.with_suffix(".pub"))
             self.flwr("supernode", "register", key.with_suffix(".pub"), capture=True)
-        if worker:
-            self._start(f"{name}-worker", "fedmix", "worker", "--port", port)
-        return self._start(
-            name,
-            *("flower-supernode", "--superlink", f"{HOST}:{self.fleet_port}"),
-            *("--host", HOST, "--port", port, "--isolation", "process" if worker else "subprocess"),
+        flags = [
+            *("--superlink", f"{HOST}:{self.fleet_port}", "--node-config", _pairs(config)),
             *("--root-certificates", self.certificate, "--auth-supernode-private-key", key),
-            *("--node-config", _pairs(config)),
-        )
+        ]
+        if runs == "fedmix node":
+            return self._start(name, "fedmix", "node", *flags)
+        flags += ["--host", HOST, "--port", port := _free_port()]
+        if runs == "fedmix worker":
+            self._start(f"{name}-worker", "fedmix", "worker", "--port", port)
+            flags += ["--isolation", "process"]
+        return self._start(name, "flower-supernode", *flags)
 
     def run(self, config: dict[str, object], *flags: str, app: Path | None = None) -> None:
         """`flwr run`, until the run ends. The default app is the one that `fedmix app` writes."""

@@ -1,7 +1,7 @@
 """`fedmix app`: a folder that `flwr run` accepts, with the config of the proxy that guards it."""
 
 import json
-from importlib.metadata import version
+from importlib.metadata import distribution, version
 from pathlib import Path
 
 from fedmix.apps.config import KEYS
@@ -12,12 +12,14 @@ PROJECT = """\
 name = "fedmix-app"
 version = "1.0.0"
 description = "Fits a fedmix model to the nodes' tables"
-license = "Apache-2.0"
-dependencies = ["fedmix=={version}"]
+license = {{ file = "LICENSE" }}
+dependencies = ["fedmix=={version}", "flwr>={flower}"]
 
 [tool.flwr.app]
 publisher = "fedmix"
-fab-include = ["server_app.py", "client_app.py"]  # all that is sent to the nodes, with this file
+fab-format-version = 1
+flwr-version-target = "{flower}"
+fab-include = ["server_app.py", "client_app.py", "LICENSE"]  # all that is sent, with this file
 
 [tool.flwr.app.components]
 serverapp = "server_app:app"
@@ -35,8 +37,8 @@ app = {side}_app()
 """
 
 PROXY = """\
-# The SuperLink's port also serves Flower's Control API, with which anyone can run code on every
-# node. So the SuperLink stays on 127.0.0.1, and nodes reach it only through this proxy.
+# The SuperLink's port also serves Flower's Control API, with which anyone can start a run and run
+# code there. So the SuperLink stays on 127.0.0.1, and nodes reach it only through this proxy.
 # Start it with: nginx -p FOLDER -c nginx.conf. Relative paths start at this folder.
 pid nginx.pid;
 error_log nginx.log;
@@ -83,8 +85,12 @@ http {
 def write_app(folder: Path) -> list[str]:
     """The names of the files written. If one of them exists, none is."""
     keys = (f"# {k.meaning}\n{name} = {json.dumps(k.default)}\n" for name, k in KEYS.items())
+    own = distribution("fedmix")
     files = {
-        "pyproject.toml": PROJECT.format(version=version("fedmix"), keys="".join(keys)),
+        "pyproject.toml": PROJECT.format(
+            version=own.version, flower=version("flwr"), keys="".join(keys)
+        ),
+        "LICENSE": own.read_text("licenses/LICENSE") or "Apache-2.0\n",
         "server_app.py": APP.format(side="server"),
         "client_app.py": APP.format(side="client"),
         "nginx.conf": PROXY,

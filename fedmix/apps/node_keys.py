@@ -5,11 +5,12 @@ from collections.abc import Collection
 
 from fedmix.apps.config import KEYS
 from fedmix.errors import require
+from fedmix.flower.ledger import SAFEGUARDS
 
 READING_KEYS = "encoding", "decimal", "sheet", "day-first"
 NODE_KEYS = (
     *("data", "output", "partition-id", "num-partitions"),
-    *("min-batches", "secure", "secure-min-nodes", "epsilon", "delta"),
+    *SAFEGUARDS,
     *(name for name, key in KEYS.items() if key.use in ("column", "columns")),
     *READING_KEYS,
 )

@@ -261,6 +261,29 @@ def app_(folder: Annotated[Path, typer.Argument(help="Where to write it.")]) -> 
 
 
 @_command
+def node(
+    superlink: Annotated[str, typer.Option(help="The coordinator's address, as HOST:PORT.")],
+    node_config: Annotated[
+        str, typer.Option(help="Pairs such as \"data='sales.csv' output='out'\", or a .toml file.")
+    ],
+    root_certificates: Annotated[
+        Path | None, typer.Option(help="The coordinator's certificate. By default, the system's.")
+    ] = None,
+    auth_supernode_private_key: Annotated[
+        Path | None, typer.Option(help="The key that the coordinator has registered.")
+    ] = None,
+    insecure: Annotated[bool, typer.Option("--insecure", help="Connect without TLS.")] = False,
+    # So that a `flower-supernode` command carries over. This node listens on no port.
+    host: Annotated[str, typer.Option(hidden=True)] = "",
+    port: Annotated[int, typer.Option(hidden=True)] = 0,
+) -> None:
+    """Take part in runs as a data holder, with the installed fedmix and no code of theirs."""
+    from fedmix.apps.supernode import run_node
+
+    run_node(superlink, node_config, insecure, root_certificates, auth_supernode_private_key)
+
+
+@_command
 def worker(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The SuperNode's --port.")] = 9094,
 ) -> None:

@@ -19,6 +19,10 @@ from fedmix.schema import Table
 ABANDONED_SECONDS = 24 * 3600  # since a file's last use
 
 
+class ResidentContext(Context):
+    """Of a node whose process outlives its messages, and so keeps its table in memory."""
+
+
 def flower_home() -> Path:
     return Path(os.environ.get("FLWR_HOME") or "~/.flwr").expanduser()
 

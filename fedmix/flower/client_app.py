@@ -16,7 +16,7 @@ from fedmix.federation.question import Question
 from fedmix.federation.request import Request
 from fedmix.federation.settings import whole
 from fedmix.flower import false_privacy, ledger, records, rounds
-from fedmix.flower.cache import TableCache
+from fedmix.flower.cache import ResidentContext, TableCache
 from fedmix.flower.handlers import handling
 from fedmix.flower.masked_reply import forget_sums, masked_reply, refuse_if_required
 from fedmix.formats.model_file import Contents
@@ -30,10 +30,6 @@ from fedmix.schema.given import hold
 NO_LABELS = (
     "fedmix sends no labels of categories or classes: with min-batches, it counts their clients "
     "only by a column that the node names. Set `client` in the node's config"
-)
-NO_CLIENT = (
-    "the node's own epsilon protects whole clients, so a run must not choose who they are; "
-    "set `client` in the node's config"
 )
 LARGEST = 1e250  # number in a question: beyond the square of any that a table may hold
 
@@ -94,6 +90,7 @@ def serve(
     def reply(message: Message, context: Context) -> Message:
         doing, last = "checking the question", False
         remote = message.metadata.run_id == context.run_id  # in one process, messages have no run
+        remote &= not isinstance(context, ResidentContext)
         masked = rounds.is_masked(message.content)
 
         def answered(sharers: int = 1) -> tuple[Request[Any], Any]:
@@ -101,9 +98,9 @@ def serve(
             request = records.unpack(message.content, AnyRequest, LARGEST)
             question, charge = request.question, request.charge
             last = question.delivery is not None
-            if ledger.own_budget(context) is not None:
+            if ledger.own_budget(context.node_config) is not None:
                 require(question.private, ledger.REQUIRED)
-                require(names_clients(context), NO_CLIENT)
+                require(names_clients(context), ledger.NO_CLIENT)
                 request.blank()  # a question that fails without clients must not pass with some
             account = ledger.NodeLedger(context, message.metadata.run_id)
             noise = account.paid_noise(charge, sharers) if charge else None

@@ -9,7 +9,7 @@ from flwr.serverapp import Grid
 
 from fedmix.flower import records
 
-POLL_SECONDS = 0.2  # Flower's own 3 s would often miss the nodes' next poll, and lose 3 s more
+POLL_SECONDS = 0.1  # Flower's own is 3 s
 POLLS_PER_WAIT = 20  # a long wait is polled less often
 FAREWELL_SECONDS = 30
 

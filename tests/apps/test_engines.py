@@ -68,6 +68,7 @@ def test_a_deployment_behind_its_proxy_gives_the_in_process_model(tmp_path):
     """Without nginx, the nodes reach the SuperLink directly. CI must have it."""
     assert NGINX or not os.environ.get("CI")
     tables = {"north": shops()[:400], "south": shops()[400:].iloc[:, ::-1]}
+    runs = {"north": "fedmix node", "south": "fedmix worker", "odd": "flower-supernode"}
     odd = shops(1).assign(price=lambda table: 1000 * table["price"])
     config = {
         "client": "shop",
@@ -84,7 +85,7 @@ def test_a_deployment_behind_its_proxy_gives_the_in_process_model(tmp_path):
             table.to_csv(tmp_path / f"{name}.csv", index=False)
             files = {"data": tmp_path / f"{name}.csv", "output": tmp_path / name}
             # Flower's own slow way to answer is tried on the node that is asked only once.
-            running.add_node(name, files, worker=name != "odd")
+            running.add_node(name, files, runs=runs[name])
         running.run(config)
     assert all(process.poll() is not None for process in running.processes)
     assert not any((running.folder / "flwr" / "fedmix-cache").iterdir())
