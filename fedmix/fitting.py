@@ -20,6 +20,7 @@ from fedmix.flower.client_app import serve
 from fedmix.flower.options import carried_over, options_among
 from fedmix.formats.model_file import Exchange
 from fedmix.model import Model
+from fedmix.recipes.common.survey import LEFT_OUT
 from fedmix.schema import Table, ids_as_text
 from fedmix.schema.arrays import Arrays, deal, number_clients
 from fedmix.schema.attributes import named_attributes
@@ -136,7 +137,8 @@ def fit(
 
     own_notes = [*data.notes, *unheeded_time(data, options)] if isinstance(data, Table) else []
     for note in dict.fromkeys([*own_notes, *strategy.report["notes"]]):
-        warn(note)
+        if not note.startswith(LEFT_OUT):  # these nodes have named the rows to the caller
+            warn(note)
     if isinstance(data, Table):
         return strategy.model
     model = strategy.model.to(data.x.dtype)

@@ -18,6 +18,7 @@ from fedmix.errors import require, warn
 from fedmix.recipes.paper import selection
 from fedmix.schema import client_ids
 from fedmix.schema.arrays import Arrays
+from fedmix.schema.filling import Kin
 from fedmix.schema.frames import as_pandas, check_order, without_torch
 from fedmix.schema.given import names_a_column
 from fedmix.schema.history import Asked, Reader, positions_among
@@ -205,10 +206,13 @@ class Posterior:
         """The rows, and the position of each one's client."""
         x, clients = as_pandas(x), as_pandas(clients)
         check_order(x=x, clients=clients)
-        if isinstance(x, pd.DataFrame) and names_a_column(clients):
-            clients = client_ids(x, clients)
-        asked = self._reader.asked(x, **measures)
-        return asked, self._positions(clients, len(asked.x))
+        if not isinstance(x, pd.DataFrame):
+            asked = self._reader.asked(x, **measures)
+            return asked, self._positions(clients, len(asked.x))
+        clients = client_ids(x, clients) if names_a_column(clients) else clients
+        positions, rows = self._positions(clients, len(x)), self._rows
+        kin = Kin(positions.numpy(), (rows.x.numpy(), rows.owners.numpy()))
+        return self._reader.asked(x, kin, **measures), positions
 
     def _positions(self, clients: Any, count: int) -> Tensor:
         if clients is None:

@@ -66,7 +66,8 @@ def run_node(
     """Until it is interrupted."""
     require(not (insecure and (certificates or key)), "--insecure takes no certificate and no key")
     config = _config(node_config)
-    trusted, keys = certificates and certificates.read_bytes(), key and _keys(key)
+    trusted = None if certificates is None else certificates.read_bytes()
+    keys = None if key is None else _keys(key)
     _show_budget(config)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it signs off
     try:

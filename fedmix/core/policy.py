@@ -89,6 +89,47 @@ class RobustPolicy:
 
 
 @dataclass(frozen=True)
+class GapPolicy:
+    """When a few values are far from all the others."""
+
+    minority: float = 0.15  # the most of them that can be
+    ratio: float = 5.0  # of their distances from the middle, to the largest of the others'
+    chance: float = 1e-4  # that the others' tail would leave such a gap
+    widest: float = 2.0  # times any gap among the others
+    shortest_tail: int = 4  # values that can show one
+    longest_tail: int = 16
+    rare_clients: float = 0.01  # if more have far targets, they may be a group
+
+
+@dataclass(frozen=True)
+class NodePolicy:
+    """How far one node may differ from the others, and how far it may sway them."""
+
+    one_in: int = 10  # nodes may be faulty
+    reach: float = 3.0  # times the sums of the other nodes, for its size
+    failing: float = (
+        0.3  # of the clients, on whom a step may fail: liars could claim nearly so many
+    )
+    notable: float = 0.25  # a weight below this is worth a warning
+    # Ratios of distances. Without a tail of nodes to judge by, they are `unaided`.
+    far_column: float = 8.0
+    far_target: float = 300.0  # groups alone can set targets far apart
+    unaided: float = 30.0
+    misfit: float = 2.0  # of the errors of one regression, from which nodes are tried for sway
+    sway: float = 0.08  # the rise in the other nodes' error, beyond which they are named
+
+
+@dataclass(frozen=True)
+class SamplingPolicy:
+    """With `fraction`, how the exchanges are shared among steps that each hear several samples."""
+
+    ample_rows: int = 500  # per weight, for a step that is not one of the last
+    usual_steps: int = 30  # that must fit into the exchanges
+    thorough_steps: int = 4  # likewise, of those that hear every node
+    slack: float = 0.5  # such a step is dear, so a move of under a standard error is the last
+
+
+@dataclass(frozen=True)
 class ChoicePolicy:
     """How models are scored on held-out clients, and what a clear lead is."""
 
@@ -168,4 +209,7 @@ TUNING = TuningPolicy()
 PRIORS = PriorPolicy()
 MOVES = MovePolicy()
 ROBUST = RobustPolicy()
+GAPS = GapPolicy()
+NODES = NodePolicy()
+SAMPLING = SamplingPolicy()
 CHOICE = ChoicePolicy()

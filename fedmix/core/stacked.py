@@ -7,6 +7,8 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+SQUARES = "squares"  # marks a field that sums the squares of the clients' terms in another
+
 
 @dataclass(frozen=True)
 class Stacked:

@@ -5,13 +5,13 @@ nodes. Whatever is not a sum travels in a list, and lists are joined.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import Field, fields, is_dataclass, replace
 from functools import reduce
 from typing import Any
 
 from torch import Tensor
 
-from fedmix.core.stacked import Stacked
+from fedmix.core.stacked import SQUARES, Stacked
 from fedmix.errors import require
 from fedmix.federation.question import A, expect_shapes
 
@@ -51,6 +51,22 @@ def with_tensors(blank: A, values: Tensor) -> A:
     pieces = iter(values.split([tensor.numel() for tensor in tensors_of(blank)]))
     answer: A = _mapped(blank, lambda tensor: next(pieces).view(tensor.shape))
     return answer
+
+
+def scaled(answer: Any, weight: float) -> Any:
+    """As if its node counted for so much. Lists stay as they are."""
+    if weight == 1 or answer is None or isinstance(answer, list):
+        return answer
+    if isinstance(answer, Tensor):
+        return weight * answer
+    if isinstance(answer, tuple):
+        return tuple(scaled(entry, weight) for entry in answer)
+    parts = {f.name: scaled(getattr(answer, f.name), weight ** degree(f)) for f in fields(answer)}
+    return replace(answer, **parts)
+
+
+def degree(field: Field[Any]) -> int:
+    return 2 if field.metadata.get(SQUARES) else 1
 
 
 def _mapped(answer: Any, change: Callable[[Tensor], Tensor]) -> Any:

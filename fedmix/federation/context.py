@@ -1,5 +1,6 @@
 """What the server knows of the federation, once the first two exchanges have filled it in."""
 
+import math
 import zlib
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -13,7 +14,7 @@ from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.drift import Drift
 from fedmix.core.mixture.em import affords_curvature
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import CHOICE, EM, HEADS, PRIORS
+from fedmix.core.policy import CHOICE, EM, HEADS, PRIORS, SAMPLING
 from fedmix.federation.dp.ledger import Ledger, Population
 from fedmix.federation.sampling import Window
 from fedmix.federation.settings import Settings
@@ -46,6 +47,7 @@ class FitContext:
     drift: Drift | None = None  # with `time`: where a model's own starts
     shocks: Shocks | None = None  # that each node adds to its rows, before the curves
     shock_errors: Tensor | None = None  # what they add to the coefficients' standard errors
+    turns: int = 1  # the exchanges that it takes to ask every node
 
     @property
     def ledger(self) -> Ledger:
@@ -106,6 +108,25 @@ class FitContext:
     def privacy(self) -> dict[str, float] | None:
         """The epsilon and delta that have been spent, if the fit is private."""
         return None if self.spending is None else self.ledger.budget.spent(self.ledger.spent)
+
+    @property
+    def longest_step(self) -> int:
+        """The exchanges of a thorough step, which hears all nodes if the fit can afford it."""
+        return max(1, min(self.turns, self.settings.max_exchanges // SAMPLING.thorough_steps))
+
+    @property
+    def usual_step(self) -> int:
+        """The exchanges of any other: it hears samples until their rows are enough."""
+        if self.whitening is None:
+            return 1
+        wanted = SAMPLING.ample_rows * len(self.frame.start) * self.turns / self.rows
+        affordable = self.settings.max_exchanges // SAMPLING.usual_steps
+        return max(1, min(math.ceil(wanted), affordable, self.longest_step))
+
+    @property
+    def slack(self) -> float:
+        """On the pace at which a model has converged."""
+        return SAMPLING.slack * (self.turns > 1)
 
     def response_rate(self, clients: Tensor) -> float:
         """What part so many clients are of those surveyed."""

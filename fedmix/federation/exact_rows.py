@@ -18,7 +18,7 @@ from fedmix.federation.cells import Cells
 from fedmix.federation.context import FOLDS
 from fedmix.federation.preparation import Preparation
 from fedmix.federation.request import Request
-from fedmix.federation.screening import screened
+from fedmix.federation.screening import Screened, screened
 from fedmix.federation.view import NodeView
 from fedmix.schema import Table, Target
 from fedmix.schema.arrays import Arrays, client_keys
@@ -33,13 +33,15 @@ class ExactRows(Preparation):
     def view(self, request: Request[Any]) -> NodeView:
         if request.question.delivery:
             self.forget("blocks")  # the fit is over, and selection needs the memory
-        data, key = self._summed(request), (self._terms(request), request.seed)
+        screen, key = self._screened(request), (self._terms(request), request.seed)
+        data = screen.data
         cut = partial(Cells.cut, data, self.min_batches, request.seed)
         view: NodeView = NodeView(
             lambda: data,
             lambda: self._curved(request, view),
             lambda: self._blocks(request, view),
             cells=self.kept("cells", key, cut) if self.min_batches > 1 else None,
+            left_out=screen.counts if self.min_batches == 1 else (),
             # Found without the curves, which are equal for equal rows.
             find_copies=lambda: self.kept(
                 "copies", self._coding(request), lambda: find_copies(self._encoded(request))
@@ -50,7 +52,11 @@ class ExactRows(Preparation):
     def rows(self, request: Request[Any]) -> Arrays:
         """With those that were screened out of its sums."""
         taken = self._taken(request)
-        return self._encoded(request) if taken is self._summed(request) else _encode(taken, request)
+        return (
+            self._encoded(request)
+            if taken is self._screened(request).data
+            else _encode(taken, request)
+        )
 
     def notes(self, request: Request[Any]) -> list[str]:
         if not request.question.for_all:  # a deployed node starts afresh for each question
@@ -59,11 +65,11 @@ class ExactRows(Preparation):
         return list(untold)
 
     def _terms(self, request: Request[Any]) -> tuple[Target | None, bool]:
-        """What decides the rows in its sums: the target, and whether they are screened."""
+        """What decides the rows in its sums: the target, and whether it holds labels."""
         column, target = self.loaded.target_column, request.target
         has_words = bool(column and column.has_words)
         taken_as = target_type(target.family if target else request.family, has_words)
-        return target, self.min_batches > 1 and taken_as.measured and not has_words
+        return target, taken_as.labelled or has_words
 
     def _coding(self, request: Request[Any]) -> tuple[Any, ...]:
         return self._terms(request), request.encoding
@@ -74,18 +80,19 @@ class ExactRows(Preparation):
             return self.loaded
         return self.kept("taken", target, lambda: fit_for(self.loaded, target, listable))
 
-    def _summed(self, request: Request[Any]) -> Table | Arrays:
-        def screen() -> Table | Arrays:
-            data, self._untold = screened(taken, self.min_batches)
-            return data
+    def _screened(self, request: Request[Any]) -> Screened:
+        def screen() -> Screened:
+            found = screened(taken, self.min_batches, labelled=labelled)
+            self._untold = found.notes
+            return found
 
-        taken, (_, screens) = self._taken(request), self._terms(request)
-        # It needs no key: only numbers are screened, and their target takes all the rows.
-        return self.kept("screened", (), screen) if screens else taken
+        taken, (target, labelled) = self._taken(request), self._terms(request)
+        # Only a target of labels changes which rows are taken.
+        return self.kept("screened", (labelled, taken is self.loaded or target), screen)
 
     def _encoded(self, request: Request[Any]) -> Arrays:
         key = self._coding(request)
-        return self.kept("encoded", key, lambda: _encode(self._summed(request), request))
+        return self.kept("encoded", key, lambda: _encode(self._screened(request).data, request))
 
     def _curved(self, request: Request[Any], view: NodeView) -> Arrays:
         rows, curves = self._encoded(request), request.curves

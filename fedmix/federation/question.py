@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
@@ -19,6 +19,13 @@ MOST_COMPONENTS = 4096  # in one question
 ATTEMPTS = 3  # at one question, if it needs every node or falls short of the quorum
 
 
+class Verdict(NamedTuple):
+    """On a node."""
+
+    cause: str
+    weight: float = 1.0  # of its answers from now on; 0 sets it aside
+
+
 @dataclass(frozen=True)
 class Question(Generic[A]):
     """It declares all that nodes and transport need to know of it, so they name no question."""
@@ -28,6 +35,7 @@ class Question(Generic[A]):
     private: ClassVar[bool] = False  # it is part of a private fit
     free: ClassVar[bool] = False  # it is private, but tells only what is taken as public
     asks_labels: ClassVar[bool] = False  # of categories or classes
+    bounded: ClassVar[bool] = False  # its sums are in like units on all nodes, so each is bounded
     form: ClassVar[Any] = None  # of its masked sum, if that is not to follow from the whitening
 
     def answer(self, view: NodeView) -> A:
@@ -36,9 +44,9 @@ class Question(Generic[A]):
     def check(self, width: int) -> None:
         """Refuse what a sound server would not ask of batches with `width` whitened columns."""
 
-    def set_aside(self, answers: Mapping[int, A]) -> dict[int, str]:
-        """The nodes whose answers bar them from the rest of the fit, and why."""
-        return {}
+    def claim(self, answer: A) -> tuple[float, float] | None:
+        """The clients and the rows that an answer says its node has, if it says."""
+        return None
 
     @property
     def columns(self) -> int:
@@ -63,6 +71,15 @@ class Stage(Generic[A]):
 
     def advance(self, answer: A, context: FitContext) -> Self:
         raise NotImplementedError
+
+    def audit(self, answers: Mapping[int, A], context: FitContext) -> dict[int, Verdict]:
+        """Of the nodes that do not fit in, if the server can read their answers apart."""
+        return {}
+
+    @property
+    def thorough(self) -> bool:
+        """Whether its next question should go round all the nodes, where they are sampled."""
+        return False
 
     def cost(self, context: FitContext) -> float:
         """What its next question takes of the privacy budget."""

@@ -107,8 +107,27 @@ class State:
     def finished(self) -> bool:
         return isinstance(self.stage, LastStage) and self.stage.done
 
+    def sampled(self, turns: int) -> "State":
+        return replace(self, context=replace(self.context, turns=turns))
+
     @property
     def left(self) -> int:
-        """Exchanges that may be spent before the last one, and before the gates' own."""
+        """Steps that may be taken before the last exchange, and before the gates' own.
+
+        Each is one exchange, unless nodes are sampled. The last one is then thorough.
+        """
+        spare = self._exchanges_left - self.context.longest_step
+        return min(0, self._exchanges_left) if spare < 0 else spare // self.context.usual_step + 1
+
+    @property
+    def turns(self) -> int:
+        """The exchanges of the next step."""
+        longest, left = self.context.longest_step, self._exchanges_left
+        # A stage that cannot be cut short must leave a thorough step to the next.
+        thorough = self.stage.thorough and (self.stage.interruptible or left >= 2 * longest)
+        return max(1, min(left, longest if thorough or self.left == 1 else self.context.usual_step))
+
+    @property
+    def _exchanges_left(self) -> int:
         reserved = GATE_EXCHANGES * bool(self.context.attributes)
         return self.context.settings.max_exchanges - self.rounds - 1 - reserved

@@ -1,6 +1,6 @@
 """A node's data as a question sees it, and the rule that keeps every sum over enough clients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -34,6 +34,7 @@ class NodeView:
     sends_labels: bool = True  # of categories and of classes
     masked: bool = False  # whether the answer goes into a masked sum, which takes no lists
     find_copies: Callable[[], tuple[Tensor, Repeats]] | None = None
+    left_out: Sequence[tuple[str, int]] = ()  # far rows by column, if the server may know
     noise: Noise | None = None  # that a private answer gets
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""One question on its way round: sent to some nodes, its replies checked, the sound ones summed."""
+"""One question on its way round: sent to some nodes, and its replies checked."""
 
 import hashlib
 import time
@@ -10,7 +10,7 @@ from typing import Any
 from flwr.app import Message, RecordDict
 
 from fedmix.errors import FedmixError
-from fedmix.federation.aggregation import check_answer, total
+from fedmix.federation.aggregation import check_answer
 from fedmix.federation.question import ATTEMPTS
 from fedmix.federation.request import Request
 from fedmix.flower import records
@@ -38,6 +38,7 @@ class Inquiry:
     request: Request[Any]
     largest: float  # no sound answer holds a larger number
     fit: str  # nodes load their data once for each
+    turns: int = 1  # exchanges in which it goes to one sample of the nodes after another
     attempts: int = 0
     answers: dict[int, tuple[bytes, Any]] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)  # of the last attempt
@@ -45,7 +46,6 @@ class Inquiry:
     sent: list[Message] = field(default_factory=list)  # and not yet collected
     sent_at: float = 0.0
     needed: int = 0  # answers, when it was last judged
-    set_aside: dict[int, str] = field(default_factory=dict)  # for the rest of the run, and why
 
     @property
     def answered(self) -> set[int]:
@@ -105,18 +105,14 @@ class Inquiry:
     def judge(self, needed: int, *, patient: bool) -> Outcome:
         """After `collect`. If `patient`, a question for all waits for those who missed it."""
         self.needed, short = needed, len(self.answers) < needed
-        if self.repeats(short, patient):
+        if self.attempts < self.turns or self.repeats(short, patient):
             return Outcome.REPEAT
-        own = {node: answer for node, (_, answer) in self.answers.items()}
-        self.set_aside = self.request.question.set_aside(own)
-        self.answers = {n: one for n, one in self.answers.items() if n not in self.set_aside}
-        self.faults |= self.set_aside
         return Outcome.SHORT if short else Outcome.ANSWERED
 
-    def summed(self) -> Any:
-        """Added in an order set by their content, so that rounding ignores ids and arrival."""
-        ordered = sorted(self.answers.values(), key=lambda pair: pair[0])
-        return total(answer for _, answer in ordered)
+    def by_node(self) -> dict[int, Any]:
+        """In an order set by their content, so that rounding ignores ids and arrival."""
+        ordered = sorted(self.answers.items(), key=lambda pair: pair[1][0])
+        return {node: answer for node, (_, answer) in ordered}
 
     @property
     def _stage(self) -> str:
@@ -135,7 +131,7 @@ class Inquiry:
     def repeats(self, short: bool, patient: bool) -> bool:
         """Whether to ask again those who missed this attempt."""
         stragglers = patient and self.request.question.for_all and self.unreached
-        return (short or stragglers) and self.attempts < ATTEMPTS
+        return (short or stragglers) and self.attempts < self.turns - 1 + ATTEMPTS
 
     def _contents(self, nodes: list[int], most: int) -> dict[int, RecordDict]:
         waiting = [node for node in nodes if node not in self.answers][:most]

@@ -14,7 +14,7 @@ from fedmix.federation.secure_sum.cohort import Cohort
 from fedmix.federation.secure_sum.forms import Form, first_form
 from fedmix.federation.secure_sum.messages import Keys, Masked, Revealed, Round, Sealed
 from fedmix.federation.secure_sum.packing import Packing
-from fedmix.flower import rounds
+from fedmix.flower import records, rounds
 from fedmix.flower.inquiry import Inquiry, Outcome
 
 SET_UP = "keys"  # the stage of an exchange that carries the first two rounds alone
@@ -76,8 +76,9 @@ class MaskedInquiry(Inquiry):
         self.begin(needed)
         return Outcome.UNDER_WAY
 
-    def summed(self) -> Any:
-        return self.sum
+    def by_node(self) -> dict[int, Any]:
+        """All nodes stand as one, so none is compared with another, or bounded."""
+        return {records.SERVER: self.sum}
 
     @property
     def _stage(self) -> str:

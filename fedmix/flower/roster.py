@@ -23,6 +23,11 @@ class Roster:
         for name, value in (("fraction", self.fraction), ("quorum", self.quorum)):
             require(0 < value <= 1, f"{name} must be above 0 and at most 1, not {value}")
 
+    @property
+    def turns(self) -> int:
+        """The exchanges that it takes to ask every node."""
+        return math.ceil(1 / self.fraction - 1e-9)
+
     def asked(self, nodes: int, everyone: bool) -> int:
         return math.ceil(nodes * (1 if everyone else self.fraction) - 1e-9)
 

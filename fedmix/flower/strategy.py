@@ -17,6 +17,8 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from fedmix.core.families.target_types import FamilyName
 from fedmix.errors import FedmixError, require, warn
+from fedmix.federation.aggregator import HELD_BACK
+from fedmix.federation.question import Verdict
 from fedmix.federation.secure_sum.cohort import Cohort
 from fedmix.federation.state import OTHER_COLUMNS, LastStage, State
 from fedmix.flower import false_privacy, transport
@@ -29,6 +31,7 @@ from fedmix.formats.checkpoint_schema import Checkpoint, Incident
 from fedmix.formats.model_file import Contents, Exchange
 from fedmix.model import Model
 from fedmix.recipes.catalogue import first_state
+from fedmix.schema.text import listed
 
 FAILED = (
     "every model failed numerically, so this one is not personal: it is pooled least squares, "
@@ -111,12 +114,13 @@ class FedMix(Strategy):
         self._run = Checkpoint(first_state(settings))
         if self._path is not None and self._path.exists():
             self._run = checkpoint_file.read(self._path, settings)
+        self._run = replace(self._run, state=self._run.state.sampled(self._roster.turns))
         self._resuming = self._run.state.context.rows > 0  # so the columns must be checked first
         self._own_notes = [ALREADY_FINISHED] if self._run.state.finished else []
         self._timeout, self._fit = 600.0, uuid4().hex
         self._inquiry: Inquiry | None = None
         self._last: Inquiry | None = None  # that is over
-        self._set_aside: set[int] = set()  # a resumed run surveys the nodes, and finds them anew
+        self._held_back: list[int] = []  # in the last sum that was bounded
 
     def start(
         self,
@@ -243,6 +247,10 @@ class FedMix(Strategy):
             _, metrics = self.aggregate_train(number, replies)
             result.train_metrics_clientapp[number] = metrics or MetricRecord()
 
+    @property
+    def _set_aside(self) -> set[int]:
+        return self._run.aggregator.set_aside
+
     def _needed(self, everyone: bool) -> int:
         return self._roster.needed(self._run.nodes - len(self._set_aside), everyone)
 
@@ -259,7 +267,7 @@ class FedMix(Strategy):
         if len(nodes) < wanted:
             raise self._stopped(f"{len(nodes)} nodes are connected, and {wanted} are needed")
         self._run = replace(run, nodes=max(run.nodes, len(nodes)))
-        nodes = [node for node in nodes if node not in self._set_aside]
+        nodes = sorted(set(nodes) - self._set_aside)
         order = torch.randperm(
             len(nodes), generator=run.state.context.generator("nodes", run.state.rounds)
         )
@@ -275,7 +283,8 @@ class FedMix(Strategy):
         name = (state.recipe.survey(context) if self._resuming else state.stage).name
         largest = math.inf if request.question.for_all else request.largest
         if not context.settings.secure:
-            return Inquiry(name, request, largest, self._fit)
+            turns = 1 if request.question.for_all else state.turns
+            return Inquiry(name, request, largest, self._fit, turns)
         cohort = self._last.following if isinstance(self._last, MaskedInquiry) else Cohort()
         inquiry = MaskedInquiry(name, request, largest, self._fit, cohort=cohort)
         return inquiry.begin(self._needed(everyone=True))
@@ -288,16 +297,9 @@ class FedMix(Strategy):
         self._inquiry = self._last = None  # should it fail, nothing of it is used again
         needed = self._needed(inquiry.request.question.for_all)
         outcome = inquiry.judge(needed, patient=state.left > 0)
-        for node, cause in inquiry.set_aside.items():
-            self._set_aside.add(node)
-            warn(f"node {node}: {cause}")
         if outcome is Outcome.ANSWERED:
             self._last = inquiry
-            if self._resuming:
-                require(state.recipe.has_columns(inquiry.summed(), state.context), OTHER_COLUMNS)
-                self._resuming = False
-            else:
-                state, exchange["objective"] = state.advance(inquiry.summed())
+            state, exchange["objective"] = self._advance(inquiry)
         elif outcome is not Outcome.SHORT:
             self._inquiry, spent = inquiry, outcome is Outcome.REPEAT and not self._resuming
             state = replace(state, rounds=state.rounds + spent)
@@ -311,6 +313,35 @@ class FedMix(Strategy):
         return MetricRecord(
             {name: value for name, value in exchange.items() if isinstance(value, int | float)}
         )
+
+    def _advance(self, inquiry: Inquiry) -> tuple[State, float | None]:
+        state, question, answers = self._run.state, inquiry.request.question, inquiry.by_node()
+        stage = state.recipe.survey(state.context) if self._resuming else state.stage
+        aggregator, verdicts = self._run.aggregator.surveyed(question, answers)
+        verdicts = stage.audit(aggregator.weighed(answers), state.context) | verdicts
+        if question.delivery is not None:
+            verdicts |= dict.fromkeys(self._held_back, Verdict(HELD_BACK))
+        aggregator, news = aggregator.judged(verdicts)
+        self._run = replace(self._run, aggregator=aggregator)
+        inquiry.faults |= news
+        for cause in dict.fromkeys(news.values()):
+            nodes = [str(node) for node, own in news.items() if own == cause]
+            warn(
+                f"node {nodes[0]}: {cause}" + f". So too node {listed(nodes[1:])}" * bool(nodes[1:])
+            )
+
+        summed, held_back = aggregator.total(question, aggregator.weighed(answers))
+        self._held_back = held_back if question.bounded else self._held_back
+        if self._resuming:
+            require(state.recipe.has_columns(summed, state.context), OTHER_COLUMNS)
+            self._resuming = False
+            return state, None
+        if state.context.rows and any(one.weight < 1 for one in verdicts.values()):
+            # The survey has counted those nodes in full.
+            anew = first_state(state.context.settings).sampled(self._roster.turns)
+            if state.left > state.rounds:
+                return replace(anew, rounds=state.rounds + 1), None
+        return state.advance(summed)
 
     def _record(self, state: State, exchange: Exchange, faults: dict[int, str]) -> None:
         run, number = self._run, len(self._run.trace) + 1

@@ -5,7 +5,7 @@ write its key as `key:new_name`. A file that lacks a key gets its field's defaul
 needs a new version and a migration.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -23,6 +23,7 @@ from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores
+from fedmix.federation.aggregator import Aggregator, Member
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.budget import Budget
 from fedmix.federation.dp.ledger import Ledger, Population
@@ -78,11 +79,14 @@ class Checkpoint:
     trace: tuple[Exchange, ...] = ()
     incidents: tuple[Incident, ...] = ()
     nodes: int = 0  # the most that were ever connected
+    aggregator: Aggregator = field(default_factory=Aggregator)
 
 
 SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps part taken"
 RECORDS: dict[str, tuple[type, str]] = {
-    "checkpoint": (Checkpoint, "state trace incidents nodes"),
+    "checkpoint": (Checkpoint, "state trace incidents nodes aggregator"),
+    "aggregator": (Aggregator, "members"),
+    "member": (Member, "node clients size weight named"),
     "state": (State, "recipe context stage rounds"),
     "auto": (Auto, "standings trust newcomer"),
     "paper": (Paper, "standings trust newcomer"),
@@ -90,7 +94,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "context": (
         FitContext,
         "settings sizes rows copies sums_only columns encoding whitening moments target curves "
-        "implied remarks spending population drift shocks shock_errors",
+        "implied remarks spending population drift shocks shock_errors turns",
     ),
     "settings": (
         Settings,
@@ -113,7 +117,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "settle": (Settling, "comparison left"),
     "discover": (Discovering, "constants descent steps number sketched"),
     "restart": (Restarting, "plain"),
-    "refine": (Refining, "search comparison limit"),
+    "refine": (Refining, "search comparison limit won"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
     "narrow": (Narrowing, "contender:compared trust"),
     "polish": (Polishing, "contender:compared left best objectives"),

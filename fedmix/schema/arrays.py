@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from fedmix.core.block import scramble
 from fedmix.core.rows import Rows
 from fedmix.errors import FedmixError, require
 from fedmix.schema import Encoding, Table, ids_as_text
+from fedmix.schema.filling import Kin
 from fedmix.schema.target_column import TargetColumn
 
 SPARSE = "is sparse, and fedmix needs it dense"
@@ -25,6 +26,7 @@ class Arrays(Rows):
 
     target_column: TargetColumn | None = None  # what y stands for, until the family is agreed
     device: str = "cpu"  # of the user's own tensors, where a model for them belongs
+    places: np.ndarray | None = None  # (n,) in the user's own rows, if these are some of them
 
     @staticmethod
     def of(x: Any, y: Any, clients: Any) -> "Arrays":
@@ -43,13 +45,17 @@ class Arrays(Rows):
 
     @staticmethod
     def encode(table: Table, encoding: Encoding) -> "Arrays":
-        rows = Arrays.of(encoding.encode(table.features), table.y, table.clients)
+        owners, clients = number_clients(table.clients)
+        x = as_features(encoding.encode(table.features, Kin(owners.numpy())))
         exposures, weights = (
             None if v is None else torch.tensor(v) for v in (table.exposures, table.sample_weights)
         )
-        return replace(
-            rows, exposures=exposures, sample_weights=weights, target_column=table.target_column
-        )
+        y = as_numbers(table.y, "y")
+        return Arrays(x, y, owners, clients, exposures, weights, table.target_column)
+
+    def take(self, positions: np.ndarray) -> Self:
+        places = positions if self.places is None else self.places[positions]
+        return replace(super().take(positions), places=places)
 
 
 def client_keys(clients: Any, seed: int) -> Tensor:

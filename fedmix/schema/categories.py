@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from fedmix.schema.cells import BOOLEANS, MISSING_LABELS, coded_labels, label_key
-from fedmix.schema.limits import MAX_CATEGORIES, Checked, Text
+from fedmix.schema.limits import MAX_CATEGORIES, Checked, Share, Text
 
 _SYNONYMS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _MISSING, _UNSEEN = -1, -2
@@ -16,7 +16,7 @@ _MISSING, _UNSEEN = -1, -2
 
 class Indicators(NamedTuple):
     values: np.ndarray  # (rows, encoded columns)
-    missing: int
+    missing: np.ndarray  # (rows,)
     unseen: int
 
 
@@ -26,7 +26,8 @@ class Categories(Checked):
     kind: Literal["categories"] = "categories"
     name: Text
     labels: Annotated[tuple[Text, ...], Field(min_length=2, max_length=MAX_CATEGORIES)]
-    frequencies: tuple[Annotated[float, Field(ge=0, le=1)], ...]
+    frequencies: tuple[Share, ...]
+    steady: Share = 0.0  # the part of its variance that lies between clients
 
     @model_validator(mode="after")
     def _one_frequency_each(self) -> Self:
@@ -49,9 +50,8 @@ class Categories(Checked):
         positions = self._positions(distinct.tolist())
         indicators = np.vstack([np.eye(len(self.labels))[:, 1:], self.means])
         values = indicators.take(np.where(positions < 0, len(self.labels), positions)[codes], 0)
-        uses = np.bincount(codes, minlength=len(positions))
-        missing, unseen = (int(uses[positions == kind].sum()) for kind in (_MISSING, _UNSEEN))
-        return Indicators(values, missing, unseen)
+        unseen = int((positions == _UNSEEN)[codes].sum())
+        return Indicators(values, (positions == _MISSING)[codes], unseen)
 
     def _positions(self, found: list[str]) -> np.ndarray:
         """Match each label exactly, or else to the only known label that it resembles."""

@@ -12,6 +12,7 @@ from fedmix.errors import FedmixError
 from fedmix.schema.categories import Categories, Indicators
 from fedmix.schema.cells import bad_cells
 from fedmix.schema.columns import Columns
+from fedmix.schema.filling import Kin, expected
 from fedmix.schema.limits import MAX_COLUMNS, Checked, Text
 from fedmix.schema.pooling import commonest, pool, pool_target
 from fedmix.schema.quantity import Quantity, Reading
@@ -32,6 +33,7 @@ from fedmix.schema.value_labels import as_categories, as_dates, as_numbers
 _MAX_NOTES = 100
 _CACHED_ROWS = 4096
 _UNSEEN = "values in unseen categories given the pooled frequencies"
+_DRAWN = "such values then drawn towards their client's own, as the column is steady within clients"
 Note = Annotated[str, Field(max_length=10_000), AfterValidator(plain_text)]
 Feature = Annotated[Quantity | Categories, Field(discriminator="kind")]
 
@@ -82,7 +84,7 @@ class Encoding(Checked):
             features.append(feature)
             missing[name] = sum(column.missing for column in columns)
         _check_width(features)
-        notes = [*earlier_notes, *tally(FILLED, missing), *notes]
+        notes = [*earlier_notes, *_on_filling(features, missing), *notes]
         if len(notes) > _MAX_NOTES:
             notes[_MAX_NOTES - 1 :] = [f"and {len(notes) - _MAX_NOTES + 1:,} more notes on columns"]
         return cls(
@@ -138,14 +140,16 @@ class Encoding(Checked):
         """The pooled mean of each encoded column."""
         return [mean for feature in self.features for mean in feature.means]
 
-    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+    def encode(self, frame: pd.DataFrame, kin: Kin | None = None) -> np.ndarray:
         """A raw frame or a Table's features as a (rows, len(names)) float64 matrix."""
-        return self.read(frame).x
+        return self.read(frame, kin=kin).x
 
-    def read(self, frame: pd.DataFrame, *, day_first: bool | None = None) -> Encoded:
+    def read(
+        self, frame: pd.DataFrame, *, day_first: bool | None = None, kin: Kin | None = None
+    ) -> Encoded:
         """Read each column as in training. Only `day_first` overrides the order of dates."""
         columns, facts = Columns(frame), Facts.of(frame)
-        blocks, missing, unseen, marks, notes = [np.empty((len(frame), 0))], {}, {}, {}, []
+        blocks, gaps, unseen, marks, notes = [np.empty((len(frame), 0))], {}, {}, {}, []
         needs = {self.time: "the model needs each row's time"}
         usual = "the model needs it, so add it, even empty"
         cells = {name: columns.get(name, needs.get(name, usual)) for name in self.columns}
@@ -165,19 +169,31 @@ class Encoding(Checked):
         ):
             name = feature.name
             if isinstance(found, Indicators):
-                indicators, missing[name], unseen[name] = found
+                indicators, gaps[name], unseen[name] = found
                 blocks.append(indicators)
             else:
                 values, column_notes, marks[name] = found
-                gaps = np.isnan(values)
-                if name == self.time and gaps.any():
-                    raise bad_cells(cells[name], gaps, "is no time", "give one, or remove the row")
-                values = np.where(gaps, feature.means[0], values) if gaps.any() else values
+                gaps[name] = blank = np.isnan(values)
+                if name == self.time and blank.any():
+                    raise bad_cells(cells[name], blank, "is no time", "give one, or remove the row")
+                values = np.where(blank, feature.means[0], values) if blank.any() else values
                 blocks.append(values[:, None])
-                missing[name] = int(gaps.sum())
                 notes += column_notes
-        notes = [*tally(FILLED, missing), *tally(_UNSEEN, unseen), *notes]
-        return Encoded(_side_by_side(blocks), notes, marks)
+        x, missing = _side_by_side(blocks), {name: int(own.sum()) for name, own in gaps.items()}
+        if kin is not None:
+            self._draw_to_own(x, gaps, kin)
+        filled = _on_filling(self.features if kin else (), missing)
+        return Encoded(x, [*filled, *tally(_UNSEEN, unseen), *notes], marks)
+
+    def _draw_to_own(self, x: np.ndarray, gaps: dict[str, np.ndarray], kin: Kin) -> None:
+        end = 0
+        for feature in self.features:
+            own, blank = slice(end, end := end + len(feature.means)), gaps[feature.name]
+            if feature.steady and blank.any():
+                known, holders = kin.history or (x, kin.owners)
+                held = slice(None) if kin.history else ~blank
+                sources = known[held, own], holders[held], np.array(feature.means)
+                x[blank, own] = expected(kin.owners[blank], *sources, feature.steady)
 
     def targets(self, frame: pd.DataFrame, name: object = None) -> tuple[np.ndarray, list[str]]:
         """A history's targets, read as in training and NaN where missing, and notes on them."""
@@ -192,6 +208,11 @@ class Encoding(Checked):
     def _is_within_limits(self) -> Self:
         _check_width(self.features)
         return self
+
+
+def _on_filling(features: Sequence[Feature], missing: dict[str, int]) -> list[str]:
+    steady = {feature.name: missing[feature.name] for feature in features if feature.steady}
+    return [*tally(FILLED, missing), *tally(_DRAWN, steady)]
 
 
 def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:

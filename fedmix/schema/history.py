@@ -15,6 +15,7 @@ from fedmix.schema.arrays import Arrays, as_features, as_numbers, number_clients
 from fedmix.schema.attributes import check_constant
 from fedmix.schema.cells import MISSING_LABELS, as_column, bad_cells
 from fedmix.schema.columns import Columns
+from fedmix.schema.filling import Kin
 from fedmix.schema.frames import as_pandas, check_order, without_torch
 from fedmix.schema.given import (
     is_position,
@@ -61,11 +62,11 @@ class Reader:
         """(n, d)"""
         return self._read(as_pandas(x), {})[0]
 
-    def asked(self, x: Any, **given: Any) -> Asked:
+    def asked(self, x: Any, kin: Kin | None = None, **given: Any) -> Asked:
         """Of `exposure` and `sample_weight`, only those that are named, even as None, are read."""
         x, given = as_pandas(x), {name: as_pandas(values) for name, values in given.items()}
         check_order(x=x, **given)
-        features, measures = self._read(x, given)
+        features, measures = self._read(x, given, kin=kin)
         check_measures(measures, np.ones(len(features), dtype=bool))
         found = {name: torch.tensor(column.to_numpy()) for name, column in measures.items()}
         return Asked(features, found.get("exposure"), found.get("sample_weight"))
@@ -87,12 +88,14 @@ class Reader:
         given: dict[str, Any] = {"exposure": exposure, "sample_weight": sample_weight}
         check_order(x=x, y=y, clients=clients, **given)
         usable: np.ndarray | None
+        kin = None
         if isinstance(x, pd.DataFrame):
             clients = None if clients is None else client_ids(*_as_column(x, clients, "clients"))
             cells, y, usable = self._frame_targets(x, y, clients)
+            kin = Kin(np.zeros(len(x), int) if clients is None else pd.factorize(clients)[0])
         else:
             cells, y, usable = self._array_targets(y)
-        features, measures = self._read(x, given, usable, in_history=True)
+        features, measures = self._read(x, given, usable, in_history=True, kin=kin)
         owners = np.zeros(len(features), dtype=int) if clients is None else clients
         rows, kept = with_measures(Arrays.of(features, y, owners), measures, usable)
         if (bad := self.target.type.refuses(y) & kept).any():
@@ -148,6 +151,7 @@ class Reader:
         usable: np.ndarray | None = None,
         *,
         in_history: bool = False,
+        kin: Kin | None = None,
     ) -> tuple[Tensor, dict[Measure, pd.Series]]:
         """The features, and the `given` measures. One that is None is sought as in training."""
         require(
@@ -156,7 +160,8 @@ class Reader:
         )
         if self.encoding is not None and isinstance(x, pd.DataFrame):
             measures = self._frame_measures(x, given)
-            features = self._encoded(x, None if usable is None else weighed_rows(measures, usable))
+            kept = None if usable is None else weighed_rows(measures, usable)
+            features = self._encoded(x, kept, kin)
         else:
             features, measures = self._split(x, given)
         found, width = features.shape[1], len(self.centre)
@@ -165,11 +170,12 @@ class Reader:
         dtype = torch.promote_types(features.dtype, self.centre.dtype)
         return features.to(dtype), measures
 
-    def _encoded(self, frame: pd.DataFrame, kept: np.ndarray | None) -> Tensor:
+    def _encoded(self, frame: pd.DataFrame, kept: np.ndarray | None, kin: Kin | None) -> Tensor:
         """A row that will be left out is not read, so that it gives no note and no error."""
         assert self.encoding is not None
         part = frame if kept is None or kept.all() else frame[kept]
-        encoded, notes, _ = self.encoding.read(part, day_first=self.day_first)
+        kin = kin if kin is None or part is frame else Kin(kin.owners[kept])
+        encoded, notes, _ = self.encoding.read(part, day_first=self.day_first, kin=kin)
         self._tell(notes)
         if part is frame:
             return as_features(encoded)

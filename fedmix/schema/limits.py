@@ -18,6 +18,7 @@ MAX_EXPANSION = 50  # a large file may unpack to more: so many times its size
 Count = Annotated[int, Field(ge=0, le=MAX_ROWS)]
 Mean = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Spread = Annotated[float, Field(ge=0, le=2 * MAX_MAGNITUDE)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Text = Annotated[str, Field(max_length=MAX_TEXT)]
 
 

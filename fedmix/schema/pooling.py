@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fedmix.errors import FedmixError
 from fedmix.schema.categories import Categories
 from fedmix.schema.cells import BOOLEANS, label_key
+from fedmix.schema.filling import steadiness
 from fedmix.schema.limits import MAX_CATEGORIES, MAX_MAGNITUDE
 from fedmix.schema.quantity import Quantity
 from fedmix.schema.scale import Scale
@@ -84,11 +85,13 @@ def _quantity(name: str, held: list[ColumnSurvey]) -> Quantity:
         raise FedmixError(f"column {quoted(name)} is beyond {MAX_MAGNITUDE:g}; correct its cells")
     orders = {spelling.day_first for spelling in spellings} - {None}
     marks = {spelling.decimal for spelling in spellings} - {None}
+    within = [(one.within[0], one.within[1] * _factor(one, whole)) for one in held]
     return Quantity(
         kind="date" if held[0].kind == "date" else "number",
         name=name,
         mean=scale.mean,
         spread=scale.spread,
+        steady=steadiness(within, (scale.spread or 0) ** 2),
         spelling=Spelling(
             unit="" if whole == FRACTION else "".join(units),
             day_first=orders.pop() if len(orders) == 1 else None,
@@ -100,9 +103,12 @@ def _quantity(name: str, held: list[ColumnSurvey]) -> Quantity:
 
 def _scale(held: list[ColumnSurvey], whole: int | None) -> Scale:
     """The nodes' values taken together, with percentages brought to this number for 100%."""
-    factors = [whole / s.spelling.whole if whole and s.spelling.whole else 1 for s in held]
-    scales = [Scale(s.mean, s.spread).times(f) for s, f in zip(held, factors, strict=True)]
+    scales = [Scale(one.mean, one.spread).times(_factor(one, whole)) for one in held]
     return Scale.pooled(scales, [survey.present for survey in held])
+
+
+def _factor(survey: ColumnSurvey, whole: int | None) -> float:
+    return whole / survey.spelling.whole if whole and survey.spelling.whole else 1
 
 
 def _common_whole(held: list[ColumnSurvey]) -> int | None:
@@ -166,7 +172,10 @@ def _pool_labels(name: str, held: list[ColumnSurvey]) -> Pooled:
         return Pooled(None, [*notes, *_skipped(name, "it has fewer than two categories").notes])
     labels = tuple(sorted(counts, key=lambda label: (label_key(label), label)))
     frequencies = tuple(counts[label] / known for label in labels)
-    return Pooled(Categories(name=name, labels=labels, frequencies=frequencies), notes)
+    steady = steadiness([one.within for one in held], 1 - sum(f * f for f in frequencies))
+    return Pooled(
+        Categories(name=name, labels=labels, frequencies=frequencies, steady=steady), notes
+    )
 
 
 def _skipped(name: str, reason: str) -> Pooled:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fedmix.schema.columns import Columns, assumed_mark
 from fedmix.schema.dates import days
-from fedmix.schema.limits import Checked, Mean, Spread, Text
+from fedmix.schema.limits import Checked, Mean, Share, Spread, Text
 from fedmix.schema.scale import Scale
 from fedmix.schema.spelling import POINTS, Mark, Parsed, Spelling
 from fedmix.schema.text import quoted
@@ -30,6 +30,7 @@ class Quantity(Checked):
     mean: Mean
     spread: Spread | None = None
     spelling: Spelling = Spelling()
+    steady: Share = 0.0  # the part of its variance that lies between clients
 
     @property
     def names(self) -> list[str]:

@@ -8,13 +8,15 @@ from fedmix.schema.spelling import Spelling
 
 
 def feature_to_stored(feature: Quantity | Categories) -> dict[str, Any]:
+    steady = {"steady": feature.steady} if feature.steady else {}
     if isinstance(feature, Quantity):
-        return quantity_to_stored(feature)
+        return quantity_to_stored(feature) | steady
     return {
         "kind": "categories",
         "name": feature.name,
         "labels": list(feature.labels),
         "frequencies": list(feature.frequencies),
+        **steady,
     }
 
 
@@ -22,7 +24,10 @@ def feature_from_stored(stored: dict[str, Any]) -> Quantity | Categories:
     if stored["kind"] != "categories":
         return quantity_from_stored(stored)
     return Categories(
-        name=stored["name"], labels=stored["labels"], frequencies=stored["frequencies"]
+        name=stored["name"],
+        labels=stored["labels"],
+        frequencies=stored["frequencies"],
+        steady=stored.get("steady", 0),
     )
 
 
@@ -43,13 +48,14 @@ def quantity_to_stored(quantity: Quantity) -> dict[str, Any]:
 
 
 def quantity_from_stored(stored: dict[str, Any]) -> Quantity:
-    """Keys that version 1 of the files lacks are optional."""
+    """Keys that older files lack are optional."""
     spelling = stored["spelling"]
     return Quantity(
         kind=stored["kind"],
         name=stored["name"],
         mean=stored["mean"],
         spread=stored.get("spread"),
+        steady=stored.get("steady", 0),
         spelling=Spelling(
             unit=spelling["unit"],
             day_first=spelling["day_first"],

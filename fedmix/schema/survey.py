@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from fedmix.errors import FedmixError
 from fedmix.schema.dates import days
+from fedmix.schema.filling import labels_within_clients, within_clients
 from fedmix.schema.limits import (
     MAX_CATEGORIES,
     MAX_COLUMNS,
@@ -45,6 +46,7 @@ class ColumnSurvey(Checked):
     spelling: Spelling = Spelling()
     categories: dict[Text, Count] = Field(default_factory=dict, max_length=MAX_CATEGORIES)
     unlisted: Count = 0  # the number of categories, when they are too many to list
+    within: tuple[Count, Spread] = (0, 0.0)  # as `within_clients` gives it, of a feature
 
     @model_validator(mode="after")
     def _counts_add_up(self) -> Self:
@@ -69,9 +71,12 @@ class Survey(Checked):
     def of(cls, table: Table, min_clients: int = 1, *, classes: bool = False) -> Self:
         """Describe a table. A column or category held by under `min_clients` is withheld."""
 
+        owners = pd.factorize(table.clients)[0]
+
         def survey(column: pd.Series) -> ColumnSurvey:
             name = str(column.name)
-            return _survey_column(name, column, table.spellings.get(name), table, min_clients)
+            own = _survey_column(name, column, table.spellings.get(name), table, min_clients)
+            return own.model_copy(update={"within": _within(column, owners, min_clients)})
 
         columns = tuple(each(survey, (c for _, c in table.features.items()), len(table.y)))
         if sum(len(column.categories) for column in columns) > MAX_LABELS:
@@ -142,6 +147,22 @@ def column_kinds(surveys: Sequence[Survey]) -> tuple[tuple[str, str], ...]:
     return tuple(sorted(kinds.items()))
 
 
+def _within(column: pd.Series, owners: np.ndarray, min_clients: int) -> tuple[int, float]:
+    present = column.notna().to_numpy()
+    if (np.bincount(owners[present]) > 1).sum() < min_clients:
+        return 0, 0.0
+    if (values := numbers_in(column)) is None:
+        return labels_within_clients(pd.factorize(column)[0][present], owners[present])
+    return within_clients(values[present], owners[present])
+
+
+def numbers_in(column: pd.Series) -> np.ndarray | None:
+    """Of a table's feature, with dates as days. None if it holds labels."""
+    if column.dtype.kind not in "fM":
+        return None
+    return days(column.to_numpy()) if column.dtype.kind == "M" else column.to_numpy()
+
+
 def _survey_column(
     name: str, column: pd.Series, spelling: Spelling | None, table: Table, min_clients: int
 ) -> ColumnSurvey:
@@ -149,12 +170,11 @@ def _survey_column(
         return ColumnSurvey(name=name, kind="number", present=0, missing=len(column))
     present = int(column.count())
     missing = len(column) - present
-    if column.dtype.kind in "fM":
-        is_date = column.dtype.kind == "M"
-        scale = Scale.of(days(column.to_numpy()) if is_date else column.to_numpy())
+    if (values := numbers_in(column)) is not None:
+        scale = Scale.of(values)
         return ColumnSurvey(
             name=name,
-            kind="date" if is_date else "number",
+            kind="date" if column.dtype.kind == "M" else "number",
             present=present,
             missing=missing,
             mean=scale.mean,

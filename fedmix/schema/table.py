@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.types import is_integer_dtype
 
 from fedmix.errors import FedmixError, require
 from fedmix.schema.cells import MISSING_LABELS, coded_labels, ids_as_text, labels
@@ -49,6 +50,7 @@ class Table:
     exposures: np.ndarray | None = None
     sample_weights: np.ndarray | None = None
     empty: tuple[str, ...] = ()  # the features without a value, even in rows that were left out
+    places: np.ndarray | None = None  # each row's number in the user's frame or file
 
     def __post_init__(self) -> None:
         # The encoding may want percentages on the scale of other nodes.
@@ -142,6 +144,7 @@ class Table:
             exposures=values.get("exposure"),
             sample_weights=values.get("sample_weight"),
             empty=tuple(name for name, feature in found.items() if feature.empty),
+            places=_row_numbers(frame)[kept],
         )
 
     def take(self, rows: np.ndarray) -> Self:
@@ -153,7 +156,7 @@ class Table:
     @property
     def _arrays(self) -> dict[str, np.ndarray]:
         """The fields with one value per row."""
-        names = "clients", "y", "exposures", "sample_weights"
+        names = "clients", "y", "exposures", "sample_weights", "places"
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
     def to_bytes(self) -> bytes:
@@ -202,6 +205,11 @@ class Table:
             )
         except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
             raise FedmixError("the cached table is damaged; read the table again") from None
+
+
+def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
+    numbered = is_integer_dtype(frame.index) and not frame.index.hasnans
+    return np.asarray(frame.index if numbered else range(len(frame)), dtype=float)
 
 
 class _Feature(NamedTuple):

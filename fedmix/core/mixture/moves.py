@@ -1,7 +1,7 @@
 """The evidence for dropping, merging and splitting the components of a plain mixture."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from fedmix.core.mixture.e_step import NEGLIGIBLE, Explanation, Statistics
 from fedmix.core.mixture.m_step import DAMPING
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.policy import MOVES
-from fedmix.core.stacked import Stacked
+from fedmix.core.stacked import SQUARES, Stacked
 
 SURE = 1e-6  # this near to 1, rounding hides how badly the other components fit a batch
 
@@ -24,7 +24,7 @@ class MoveStatistics(Stacked):
     merge: Tensor  # (K,) log-likelihood lost by merging it with its partner
     pairs: Tensor  # (K, p) its split-half matrix (the paper's A) times its probe
     paired_rows: Tensor  # (K,) what that matrix is divided by to give the weights' covariance
-    pair_squares: Tensor  # (K,) the squares of the batches' terms along the probe
+    pair_squares: Tensor = field(metadata={SQUARES: True})  # (K,) of its terms along the probe
 
     @staticmethod
     def of(

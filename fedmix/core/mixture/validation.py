@@ -1,7 +1,7 @@
 """The one way to compare models: their losses on the unseen rows of held-out clients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NotRequired  # pydantic refuses typing's before Python 3.12
 
 import torch
@@ -16,6 +16,7 @@ from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.policy import CHOICE
 from fedmix.core.robust.sums import SIEVE, Sieve
+from fedmix.core.stacked import SQUARES
 
 CEILING = 10  # on one client's error, in times the pooled model's on all clients
 
@@ -38,7 +39,7 @@ class Scores:
     """Sums over held-out clients, for M models. Errors are in units of the cap on one client's."""
 
     errors: Tensor  # (M,)
-    products: Tensor  # (M, M) of each client's errors
+    products: Tensor = field(metadata={SQUARES: True})  # (M, M) of each client's errors
     likelihoods: Tensor  # (M,) logarithms, of all a client's rows
     clients: Tensor  # ()
     rows: Tensor  # ()

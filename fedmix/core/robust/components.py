@@ -9,7 +9,7 @@ from torch import Tensor
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.covariance import LEAST_RATIO
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import ROBUST
+from fedmix.core.policy import GAPS, ROBUST
 
 
 def outlier_components(mixture: Mixture, whitening: Whitening, rows: int) -> Tensor:
@@ -43,6 +43,22 @@ def outlier_components(mixture: Mixture, whitening: Whitening, rows: int) -> Ten
     tail_of = within_reach & (dispersions[:, None] > ROBUST.dwarfed * dispersions)
     shadowed = ((shares > ROBUST.dwarfed * shares[:, None]) & (wide[:, None] | tail_of)).any(1)
     return wide & flat | ladder | crowd | shadowed
+
+
+def far_components(mixture: Mixture, whitening: Whitening) -> Tensor:
+    """(K,) a minority of a whitened mixture, whose targets lie far from those of all the others."""
+    far = torch.zeros(len(mixture), dtype=torch.bool)
+    if not mixture.family.linear:
+        return far
+    shares, centre = mixture.shares / mixture.shares.sum(), mixture.weights[mixture.shares.argmax()]
+    offsets = (mixture.weights - centre).square().sum(1)
+    own = mixture.dispersions + mixture.factors.square().sum((1, 2))
+    reach = offsets + own + (centre - whitening.flat)[1:].square().sum()
+    for least in offsets.sort().values:
+        far = offsets >= least
+        if shares @ far.double() <= GAPS.minority and least > GAPS.ratio**2 * reach[~far].max():
+            return far
+    return torch.zeros_like(far)
 
 
 def catch_all(groups: Mixture) -> Mixture:

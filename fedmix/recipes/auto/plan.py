@@ -116,8 +116,8 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
         lone = [one.mixture.mean for one in stage.comparison.models if one.name == HEAD]
         state = state.noting(newcomer=lone[0] if lone else None)
     if winner.name == GROUPS and stage.search is not None and not context.wide:
-        search = stage.search.reopened() if context.blind else stage.search
-        return state.at(Refining(search, Comparison(), search.limit))
+        search = stage.search.reopened() if context.blind or context.turns > 1 else stage.search
+        return state.at(Refining(search, Comparison(), search.limit, won=True))
     has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs
     if has_random_slopes and state.left > 0:
         return state.at(Narrowing(winner))

@@ -45,6 +45,7 @@ class Refining(Stage[FitAnswer]):
     search: Search | None  # None once it has failed numerically
     comparison: Comparison
     limit: int  # of the search's steps
+    won: bool = False  # whether its list has been chosen
     name = "refine"
     interruptible = True
 
@@ -52,6 +53,10 @@ class Refining(Stage[FitAnswer]):
     def done(self) -> bool:
         search = self.search
         return search is None or search.converged or search.steps >= self.limit
+
+    @property
+    def thorough(self) -> bool:
+        return self.won
 
     @property
     def objective(self) -> float | None:
@@ -72,7 +77,7 @@ class Refining(Stage[FitAnswer]):
             if not self.comparison.models:  # nothing else is fitted, so its last sound step stands
                 return replace(self, limit=0)
             return Refining(None, replace(comparison, failed=(*comparison.failed, GROUPS)), 0)
-        stage = Refining(search, comparison, self.limit)
+        stage = replace(self, search=search, comparison=comparison)
         # An earlier model's list is short, and needs its time to grow.
         rough = not (stage.attested(context) or context.wide) and context.settings.start is None
         ripe = search.calm_steps > SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
@@ -114,6 +119,10 @@ class Comparing(Stage[FitAnswer]):
         others = (one for position, one in enumerate(models) if position != self.chosen)
         settled = self.chosen is not None and all(one.resting for one in others)
         return settled or self.left <= 0 or not models
+
+    @property
+    def thorough(self) -> bool:
+        return self.left == 1 or self.comparison.resting
 
     @property
     def objective(self) -> float | None:

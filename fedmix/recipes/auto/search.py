@@ -10,7 +10,7 @@ from fedmix.core.mixture.entries import Entries
 from fedmix.core.mixture.m_step import absent
 from fedmix.core.mixture.moves import MoveScores, MoveStatistics
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.policy import MOVES
+from fedmix.core.policy import EM, MOVES
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.sampling import Window
@@ -73,7 +73,9 @@ class Search:
         # Where the pace halves at each step, or the list cannot grow, a steady one is near enough.
         pace, brisk = entries.em[listed].pace(rate), 2 * search.pace < self.pace
         near = brisk or not (search.growing and entries.splits)
-        settled = pace < (SEARCH.steady if near else SEARCH.settled)
+        settled = pace < max(
+            SEARCH.steady if near else SEARCH.settled, context.slack * (rate >= EM.all_heard)
+        )
         search = replace(search, entries=entries, converged=settled and search.steady)
         return search._revised(scores, answer.moves, fed, listed, context)._widened()
 

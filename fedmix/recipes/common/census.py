@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from fedmix.errors import require
-from fedmix.recipes.common.units import Magnitude
+from fedmix.recipes.common.audit import Column
 from fedmix.schema import Survey, TargetSurvey
-from fedmix.schema.limits import MAX_MAGNITUDE, MAX_ROWS
+from fedmix.schema.limits import MAX_MAGNITUDE, MAX_ROWS, Count, Text
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Census:
     targets: list[TargetSurvey]
     tables: list[Survey]  # from a node that holds a table
     arrays: list[list[float]]  # from a node that holds arrays: its rows, then Σ x
-    magnitudes: list[Magnitude]
+    columns: list[Column]  # of numbers, to compare nodes by
+    left_out: list[tuple[Text, Count]]  # far rows, by their column
 
     def __post_init__(self) -> None:
         counts = torch.cat([self.sizes.flatten(), self.totals.flatten()[:1]])

@@ -64,7 +64,7 @@ class ComparedModel:
         """The winner, without folds, and free to move on all clients."""
         exact = context.affords_curvature(self.mixture)
         constraints = Constraints(self.constraints.structure, exact)
-        converged = self.converged and context.compared.length >= 1
+        converged = self.converged and context.compared.length >= 1 and context.turns == 1
         # A list has borrowed its drift so far. A head's prior could not be tuned without folds.
         tuning = self.mixture.drift is not None and (self.tuning or len(self.mixture) > 1)
         return ComparedModel(
@@ -111,7 +111,9 @@ class ComparedModel:
             fit.step(own, self.constraints, context.frame, response_rate)
             for fit, own in zip(self.fits, sums, strict=True)
         )
-        settled = [fit.pace(response_rate) < EM.settled for fit in fits]
+        settled = [
+            fit.pace(response_rate) < EM.settled + context.slack * (not self.folds) for fit in fits
+        ]
         objective, rows = sums[-1].objective, float(sums[-1].rows.sum())
         gain = 0 if self.objective is None else (objective - self.objective) * rows
         stepped = replace(self, fits=fits, objective=objective, climb=self.climb + gain)

@@ -16,7 +16,7 @@ from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.newcomer import newcomer_weights
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.standard_errors import WIDEST
-from fedmix.core.robust.components import outlier_components
+from fedmix.core.robust.components import far_components, outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.federation.settings import GATE_EXCHANGES
 from fedmix.federation.state import Recipe, State
@@ -31,6 +31,10 @@ from fedmix.recipes.common.survey import Surveying, agree
 from fedmix.recipes.common.timing import Timing, time_of
 
 HALF_A_CLIENT = 0.5  # a component with less is no group
+FAR_CLIENTS = (
+    "{:.1%} of the clients have targets far from all the others', so newcomers are not taken to be "
+    "like them. Check their units: `posterior.to_frame()` shows who they are"
+)
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,10 @@ class OpenRecipe(Recipe):
         emptied = mixture.shares * context.clients < HALF_A_CLIENT
         outliers = (outliers | emptied) & self.maximises
         newcomer = mixture.mean if self.newcomer is None else self.newcomer
-        if moments is not None and mixture.family.linear:
+        if (far := far_components(mixture, context.frame) & ~emptied).any():
+            newcomer, share = mixture[~far].mean, float(mixture.normalised().shares[far].sum())
+            context = context.remarked(FAR_CLIENTS.format(share))
+        elif moments is not None and mixture.family.linear:
             moments = moments if shift is None or mixture.gates is None else moments + shift
             newcomer = newcomer_weights(mixture, moments, context.balanced_rows)
         most = context.settings.groups
@@ -124,9 +131,8 @@ class OpenRecipe(Recipe):
         )
         fitted = replace(fitted, trust=self.trust)
         informs = self.maximises and mixture.width <= WIDEST and context.settings.head is None
-        return state.at(
-            Delivering(fitted, state.recipe.standings or (), converged, informs=informs)
-        )
+        standings = state.recipe.standings or ()
+        return state.at(Delivering(fitted, standings, converged, informs=informs), context)
 
 
 def _wider(origin: Tensor, columns: int) -> Tensor:

@@ -39,6 +39,7 @@ class AskHistograms(Question[Histograms]):
     window: Window
     kind: Literal["histograms"] = "histograms"
     answer_type = Histograms
+    bounded = True
 
     def check(self, width: int) -> None:
         expect_shapes((self.standardising, (width, *self.standardising.shape[-1:])))
@@ -70,6 +71,7 @@ class AskGrams(Question[Grams]):
     largest: float
     kind: Literal["grams"] = "grams"
     answer_type = Grams
+    bounded = True
 
     def check(self, width: int) -> None:
         require(self.family_name in FAMILIES, "the family is unknown")

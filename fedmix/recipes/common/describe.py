@@ -1,5 +1,6 @@
 """The second exchange: the moments, which set the coordinates of the fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Literal
@@ -16,8 +17,9 @@ from fedmix.core.robust.copies import Repeats
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
-from fedmix.federation.question import Question, Stage, expect_shapes
+from fedmix.federation.question import Question, Stage, Verdict, expect_shapes
 from fedmix.federation.view import NodeView
+from fedmix.recipes.common import audit
 from fedmix.schema import Encoding, text
 
 NOTABLY_MORE = 0.5  # rows that weights add, for each of the table's
@@ -51,6 +53,9 @@ class AskMoments(Question[Moments]):
     @property
     def columns(self) -> int:
         return len(self.origin) - 1
+
+    def claim(self, answer: Moments) -> tuple[float, float]:
+        return float(answer.sizes.sum()), float(answer.by_row[0, 0])
 
     def answer(self, view: NodeView) -> Moments:
         rows = view.rows()
@@ -97,6 +102,24 @@ class Describing(Stage[Moments]):
         if context.settings.head is None:
             return AskMoments(self.origin, context.target.likelihood)
         return AskMoments(self.origin[-1:], context.target.likelihood, featureless=True)
+
+    def audit(self, answers: Mapping[int, Moments], context: FitContext) -> dict[int, Verdict]:
+        verdicts = audit.impossible({n: (own.by_row, own.by_client) for n, own in answers.items()})
+        held = {n: own for n, own in answers.items() if n not in verdicts and own.by_client.any()}
+        origin, encoding = self.ask(context).origin, context.encoding
+        names = encoding.names if encoding else [f"x[:, {at}]" for at in range(len(origin) - 1)]
+        names = [*names[: len(origin) - 1], encoding.target if encoding else "y"]
+        if len(names) < len(origin) or context.whitening is not None:
+            return verdicts  # the columns that the fit has added are in the target's units
+        measured = slice(None if context.target.type.measured else -1)
+        columns = {
+            n: audit.columns_of(own.by_row, origin, names)[measured] for n, own in held.items()
+        }
+        by_client = {node: own.by_client for node, own in held.items()}
+        verdicts |= audit.copied(by_client) | audit.far_columns(columns)
+        if len(context.classes) > 2 or not all(one.weight for one in verdicts.values()):
+            return verdicts  # no line runs through more classes; and the others are asked again
+        return verdicts | audit.swaying(by_client)
 
     def advance(self, answer: Moments, context: FitContext) -> "Describing":
         return replace(self, moments=answer)

@@ -16,7 +16,7 @@ from fedmix.core.mixture.moves import MoveStatistics, Trials
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import neighbours
 from fedmix.core.mixture.validation import Scores, scored_batches, weighed_errors
-from fedmix.core.policy import CHOICE, TUNING
+from fedmix.core.policy import CHOICE, NODES, TUNING
 from fedmix.errors import require
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.question import Question, expect_modest
@@ -28,16 +28,16 @@ from fedmix.federation.view import NodeView
 class StepAnswer:
     sums: Statistics
     moves: MoveStatistics | None
-    failures: Tensor  # () nodes on which the step failed numerically
+    outcomes: Tensor  # (2,) clients on the nodes where it failed numerically, and on the others
     losses: Tensor | None = None  # as its `tuning` asks
 
     def __post_init__(self) -> None:
         counts = torch.stack([self.sums.clients, self.sums.rows, self.sums.squares])
-        require(not (counts < 0).any(), "it holds a negative count")
+        require(not ((counts < 0).any() or (self.outcomes < 0).any()), "it holds a negative count")
 
     @property
     def sound(self) -> Statistics:
-        if self.failures:
+        if self.outcomes[0] > NODES.failing * self.outcomes.sum():
             raise ArithmeticError
         return self.sums
 
@@ -106,15 +106,16 @@ class AskStep:
 
     def answer(self, view: NodeView, largest: float) -> StepAnswer:
         blocks = view.where(self.window.holds)
+        failed, sound = sum(map(len, view.blocks())) * torch.eye(2).double()
         with suppress(torch.linalg.LinAlgError):
             answer = self._summed(blocks, view)
-            answer = replace(answer, losses=self._losses(view))
+            answer = replace(answer, outcomes=sound, losses=self._losses(view))
             sums = *vars(answer.sums).values(), answer.losses
             if all(value is None or (value.abs() <= largest).all() for value in sums):
                 return replace(answer, moves=answer.moves and bounded(answer.moves, largest))
         blank = self._summed([Block.empty(self.fits[0].columns)], view)
         nobody = NodeView.empty(0, self.fits[0].columns)
-        return replace(blank, failures=torch.ones(()).double(), losses=self._losses(nobody))
+        return replace(blank, outcomes=failed, losses=self._losses(nobody))
 
     def _losses(self, view: NodeView) -> Tensor | None:
         return None if self.tuning is None else self.tuning.answer(view, self.fits, self.folds)
@@ -146,7 +147,7 @@ class AskStep:
                 )
             posterior[:, : self.folds] *= ~held[..., None]
             sums = Statistics.of(block, explained, posterior.flatten(1), evidence, span)
-            return StepAnswer(sums, moves, torch.zeros(()))
+            return StepAnswer(sums, moves, torch.zeros(2))
 
         pieces = (
             piece for block in blocks for piece in block.pieces(mixture.cells(block, span.shape[1]))
@@ -180,6 +181,7 @@ class FitAnswer:
     clients: Tensor  # () on the nodes that answered
     steps: tuple[StepAnswer, ...]
     scores: Scores | None
+    apart = True
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,7 @@ class AskFits(Question[FitAnswer]):
     scores: AskScores | None = None
     kind: Literal["fits"] = "fits"
     answer_type = FitAnswer
+    bounded = True
 
     def check(self, width: int) -> None:
         mixtures = [fit for step in self.steps for fit in step.fits]

@@ -38,6 +38,7 @@ class AskGates(Question[GateAnswer]):
     largest: float
     kind: Literal["gates"] = "gates"
     answer_type = GateAnswer
+    bounded = True
 
     def check(self, width: int) -> None:
         require([fit.columns for fit in self.step.fits] == [width], "an array has the wrong shape")

@@ -21,6 +21,10 @@ class Polishing(Stage[FitAnswer]):
     interruptible = True
 
     @property
+    def thorough(self) -> bool:
+        return True
+
+    @property
     def done(self) -> bool:
         return self.compared.converged or self.left <= 0
 

@@ -52,6 +52,7 @@ class AskHead(Question[HeadSums]):
     kind: Literal["head"] = "head"
 
     answer_type = HeadSums
+    bounded = True
     for_all = True
 
     @property

@@ -13,17 +13,22 @@ from fedmix.core.families.target_types import COUNTS, FamilyName, advice, target
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
-from fedmix.federation.question import Question, Stage
+from fedmix.federation.question import Question, Stage, Verdict
 from fedmix.federation.view import NodeView
+from fedmix.recipes.common.audit import Column, far_columns, other_labels
 from fedmix.recipes.common.census import Census
 from fedmix.recipes.common.masked_census import Names
-from fedmix.recipes.common.units import magnitudes, odd_units
 from fedmix.schema import Encoding, Survey, Table, Target
 from fedmix.schema.arrays import numbered_clients
 from fedmix.schema.attributes import encoded_positions
+from fedmix.schema.limits import MAX_MAGNITUDE
 from fedmix.schema.node_targets import survey_target, targets_of
+from fedmix.schema.scale import Scale
 from fedmix.schema.survey import column_kinds, majority, minority_notes
+from fedmix.schema.text import tally
 from fedmix.schema.times import timed
+
+LEFT_OUT = "rows that nodes left out for a far value, and name in their own logs"
 
 
 @dataclass(frozen=True)
@@ -31,13 +36,14 @@ class AskCensus(Question[Census]):
     family: FamilyName | None = None
     recount: bool = False  # whether the classes are agreed already
     outputs: int | None = None  # the classes of a head
+    compares: bool = True  # the nodes' features. A network's may be dead on all nodes but one.
     kind: Literal["census"] = "census"
     answer_type = Census
     for_all = asks_labels = True
     form = Names()
 
-    def set_aside(self, answers: Mapping[int, Census]) -> dict[int, str]:
-        return odd_units({node: census.magnitudes for node, census in answers.items()})
+    def claim(self, answer: Census) -> tuple[float, float]:
+        return float(answer.sizes.sum()), float(answer.totals[0])
 
     def answer(self, view: NodeView) -> Census:
         data, least = view.data(), view.min_batches
@@ -49,22 +55,48 @@ class AskCensus(Question[Census]):
         taken_as = target_type(self.family, target.has_words)
         classes = taken_as.labelled
         owners, _ = numbered_clients(data)
-        tables, arrays = [], []
+        tables, arrays, columns = [], [], []
         if isinstance(data, Table):
             survey = Survey.of(data, least, classes=classes)
             tables.append(survey if view.sends_labels else _without_labels(survey))
+            # The encoding itself brings percentages to one scale.
+            numbers = (c for c in survey.columns if c.kind == "number" and not c.spelling.whole)
+            columns = [Column(c.name, False, c.mean, c.spread) for c in numbers if c.present]
         else:
-            columns = sum(chunk.double().sum(0) for chunk in data.x.split(CHUNK_ROWS))
-            arrays.append([float(len(owners)), *torch.as_tensor(columns).tolist()])
+            summed, columns = _columns_in(data.x, spreads=self.compares)
+            arrays.append([float(len(owners)), *summed])
         y = np.zeros(0) if classes else targets_of(data)
         totals = [len(owners), y.sum(), view.sums_only]
         counts = y[:0] if self.family or COUNTS.refuses(y).any() else y
         powers = [len(counts), (counts == 0).sum(), counts @ counts, counts**2 @ counts]
         sums = (torch.tensor([*map(float, part)], dtype=torch.float64) for part in (totals, powers))
-        # A count's size may follow its exposure. A sample of rows might cover too few clients.
-        sizes = magnitudes(data, tables, target=taken_as.measured, sample=least == 1)
-        size_counts = view.size_counts(owners.bincount())
-        return Census(size_counts, next(sums), next(sums), [target], tables, arrays, sizes)
+        # A count's size may follow its exposure.
+        if (
+            taken_as.measured
+            and len(y)
+            and not (isinstance(data, Table) and data.target_spelling.whole)
+        ):
+            scale = Scale.of(y)
+            columns.append(
+                Column(tables[0].target if tables else "y", True, scale.mean, scale.spread or 0)
+            )
+        sizes = view.size_counts(owners.bincount())
+        return Census(
+            sizes, next(sums), next(sums), [target], tables, arrays, columns, [*view.left_out]
+        )
+
+
+def _columns_in(x: Tensor, spreads: bool) -> tuple[list[float], list[Column]]:
+    chunks = x.split(CHUNK_ROWS)
+    sums = torch.stack([chunk.double().sum(0) for chunk in chunks]).sum(0)
+    if not (spreads and len(x)):
+        return sums.tolist(), []
+    means = (sums / len(x)).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+    squares = torch.stack([(chunk - means).square_().sum(0) for chunk in chunks]).sum(0)
+    pairs = zip(
+        means.tolist(), (squares / len(x)).sqrt().clamp(max=MAX_MAGNITUDE).tolist(), strict=True
+    )
+    return sums.tolist(), [Column(f"x[:, {at}]", False, *pair) for at, pair in enumerate(pairs)]
 
 
 def _without_labels(survey: Survey) -> Survey:
@@ -80,7 +112,15 @@ class Surveying(Stage[Census]):
     listed: Target | None = None  # if set, nodes count only the rows of its classes
 
     def ask(self, context: FitContext) -> AskCensus:
-        return AskCensus(context.settings.family, self.listed is not None, context.settings.labels)
+        settings, recount = context.settings, self.listed is not None
+        return AskCensus(settings.family, recount, settings.labels, settings.head is None)
+
+    def audit(self, answers: Mapping[int, Census], context: FitContext) -> dict[int, Verdict]:
+        targets = {node: own.targets[0] for node, own in answers.items() if own.targets}
+        columns = far_columns({node: own.columns for node, own in answers.items()})
+        return (
+            other_labels(targets) if targets and context.settings.head is None else {}
+        ) | columns
 
     def target(self, context: FitContext) -> Target | None:
         return self.listed
@@ -112,6 +152,10 @@ def agree(census: Census, context: FitContext) -> tuple[FitContext, Tensor]:
         f"too few clients: a fit needs at least 2, and found {context.clients}",
     )
     target = Target.agree(census.targets, context.settings.family, context.settings.labels)
+    left_out: Counter[str] = Counter()
+    for column, count in census.left_out:
+        left_out[column] += count
+    context = context.remarked(*tally(LEFT_OUT, dict(sorted(left_out.items()))))
     if census.tables:
         surveys = majority(census.tables)
         encoding = Encoding.agree(surveys, minority_notes(census.tables, surveys))

@@ -31,7 +31,7 @@ FEATURE, OUTCOME = "feature", "outcome"  # a column's role, unless it is a measu
 
 
 def tally_of(census: Census) -> Tally:
-    """Of one node. Its magnitudes are left out, as they serve only to compare nodes."""
+    """Of one node. What serves only to compare nodes, or would single one out, is left out."""
     tally: Tally = {}
 
     def add(sums: Sequence[Number], *what: object) -> None:
@@ -59,7 +59,9 @@ def tally_of(census: Census) -> Tally:
             # In fractions, so that a spread survives beside a far larger mean.
             present, mean, spread = column.present, Fraction(column.mean), Fraction(column.spread)
             moments = present * mean, present * (mean**2 + spread**2)
-            add([present, column.missing, column.unlisted, *moments], "column", *key)
+            freedom, deviation = column.within
+            within = freedom, freedom * Fraction(deviation) ** 2
+            add([present, column.missing, column.unlisted, *moments, *within], "column", *key)
             traits = column.model_dump(include=COLUMN_TRAITS, exclude_defaults=True)
             add([1], "traits", *key, traits, present > 0)
             for label, rows in column.categories.items():
@@ -173,7 +175,7 @@ def _columns(named: Named, *key: str) -> list[ColumnSurvey]:
     """One for each node. All have the pooled scale, and the first has all but a few values."""
     ((_, sums),) = named.under("column", *key)
     present, missing, unlisted = map(int, sums[:3])
-    mean, square = (Fraction(moment) / max(present, 1) for moment in sums[3:])
+    mean, square = (Fraction(moment) / max(present, 1) for moment in sums[3:5])
     scale = {"mean": float(mean), "spread": math.sqrt(max(float(square - mean**2), 0))}
     nodes = sorted(named.each_node("traits", *key), key=lambda node: not node[1])
     columns = [_column(traits, present=int(any_), **scale) for traits, any_ in nodes]
@@ -181,6 +183,7 @@ def _columns(named: Named, *key: str) -> list[ColumnSurvey]:
         "present": present - sum(column.present for column in columns[1:]),
         "missing": missing,
         "unlisted": unlisted,
+        "within": (int(sums[5]), math.sqrt(sums[6] / max(sums[5], 1))),
         "categories": named.counts("label", *key),
     }
     return [columns[0].model_copy(update=rest), *columns[1:]]

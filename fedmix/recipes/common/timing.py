@@ -48,6 +48,7 @@ class AskTimes(Question[Times]):
     kind: Literal["times"] = "times"
 
     answer_type = Times
+    bounded = True
 
     def check(self, width: int) -> None:
         expect_shapes((self.clock, (width,)))

@@ -1,0 +1,225 @@
+"""Nodes that do not fit in, as their surveys and their moments show.
+
+A node with far columns is set aside, since it would set the coordinates of the fit. One that only
+follows another regression stays, since it may hold a group. It is named if it sways the others.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedmix.core.policy import GAPS, NODES
+from fedmix.core.robust.gaps import beyond_gap
+from fedmix.errors import require
+from fedmix.federation.bounding import suspected
+from fedmix.federation.question import Verdict
+from fedmix.schema import TargetSurvey
+from fedmix.schema.limits import MAX_MAGNITUDE
+from fedmix.schema.target import plain_label
+from fedmix.schema.text import folded, listed, quoted
+
+FEWEST_NODES = 3  # of two, neither is the odd one
+FEWEST_CLIENTS = 8  # with fewer, two nodes may be the same by chance
+LIKELY_ROWS = 10  # of a class, that a node would be expected to have
+ROUNDING = 1e-6  # of a mean or a variance
+PASSES = 2  # of the regression, each without the nodes that the last fitted worst
+HALVINGS = 12  # of the range in which a weight is sought
+
+IMPOSSIBLE = "it was set aside, as no rows could have the moments that it sent"
+SAME = (
+    "it holds the same rows as another node, so they count twice, and standard errors are too small"
+)
+SWAYS = (
+    "its rows follow another regression than the other nodes', and would raise their newcomers' "
+    "error by {:,.0%}. Unless it holds a group of its own, check its columns and their units"
+)
+OUTWEIGHS = (
+    "it claims far more clients than the other nodes, but disagrees with them, so its replies "
+    "count for {:.2g} of that; check its data"
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """On one node."""
+
+    name: str
+    is_target: bool
+    mean: float
+    spread: float
+
+    def __post_init__(self) -> None:
+        sound = abs(self.mean) <= MAX_MAGNITUDE and 0 <= self.spread <= 2 * MAX_MAGNITUDE
+        require(sound, "its sums are absurd")
+
+
+def far_columns(nodes: Mapping[int, list[Column]]) -> dict[int, Verdict]:
+    """Nodes with a column in other units, or with another column in its place."""
+    columns: defaultdict[str, dict[int, Column]] = defaultdict(dict)
+    for node, own in nodes.items():
+        for column in own:
+            columns[folded(column.name)][node] = column
+    findings, verdicts = defaultdict(list), {}
+    for _, held in sorted(columns.items()):
+        for node, (how, fatal) in _far(held).items():
+            finding = f"column {quoted(held[node].name)} {how}"
+            verdicts[node] = Verdict(f"its {finding} the other nodes; check its units")
+            findings[node] += [finding] * fatal
+    aside = {node: " and its ".join(found[:3]) for node, found in findings.items() if found}
+    if 2 * len(aside) < len(nodes):
+        for node, found in aside.items():
+            cause = f"it was set aside, as its {found} the other nodes; check its units"
+            verdicts[node] = Verdict(cause, 0)
+    return verdicts
+
+
+def _far(held: dict[int, Column]) -> dict[int, tuple[str, bool]]:
+    """How each odd node's column differs, and whether that bars the node."""
+    means, spreads = np.array([(one.mean, one.spread) for one in held.values()]).T
+    sizes, is_target = np.hypot(means, spreads), any(one.is_target for one in held.values())
+    varies = spreads > ROUNDING * sizes
+    is_flag = np.isclose(sizes**2, means, rtol=math.sqrt(ROUNDING)).all()  # whose 1 may be rare
+    if len(held) < FEWEST_NODES or is_flag or 2 * varies.sum() <= len(held):
+        return {}  # a fact about each node may be anything
+    most = max(1, GAPS.minority * len(held))
+    distances = np.hypot(means - np.median(means), spreads)
+    smallness = np.where(varies, 1 / sizes.clip(np.finfo(float).tiny), 0)
+    limit = NODES.far_target if is_target else NODES.far_column
+    fatal = beyond_gap(distances, most, limit, unaided=max(limit, NODES.unaided))
+    limit = max(limit, NODES.unaided)
+    fatal |= beyond_gap(smallness, most, limit, unaided=limit)
+    far = fatal | beyond_gap(distances, most, GAPS.ratio, unaided=NODES.far_column) & is_target
+    found = {}
+    for node, place in zip(np.array(list(held), object)[far], np.flatnonzero(far), strict=True):
+        shift = round(math.log10(sizes[place] / np.median(sizes[varies]))) if varies[place] else 0
+        how = f"is about {10 ** abs(shift):,} times {'larger' if shift > 0 else 'smaller'} than on"
+        found[node] = how if shift else "lies far from its values on", bool(fatal[place])
+    return found
+
+
+def other_labels(nodes: Mapping[int, TargetSurvey]) -> dict[int, Verdict]:
+    """Nodes that lack a class which they should have seen, and hold one of their own instead."""
+    held = {node: frozenset(map(plain_label, own.labels)) for node, own in nodes.items()}
+    usual, count = Counter(held.values()).most_common(1)[0]
+    if 2 * count < len(held) or len(usual) < 2:
+        return {}
+    rows: Counter[str] = Counter()
+    for own in (own for node, own in nodes.items() if held[node] == usual):
+        rows.update({plain_label(label): number for label, number in own.labels.items()})
+    verdicts = {}
+    for node, own in nodes.items():
+        extra, lacking = (sorted(labels) for labels in (held[node] - usual, usual - held[node]))
+        expected = sum(own.labels.values()) * sum(rows[label] for label in lacking) / rows.total()
+        if extra and expected >= LIKELY_ROWS and not own.withholds:
+            verdicts[node] = Verdict(
+                f"its target has {listed(map(quoted, extra))} where other nodes have "
+                f"{listed(map(quoted, lacking))}; check that all code the classes alike"
+            )
+    return verdicts
+
+
+def columns_of(moments: Tensor, origin: Tensor, names: list[str]) -> list[Column]:
+    """From the sum of v·vᵀ, where v = [1, (x, y) − origin]. The last name is the target's."""
+    shifts, squares = moments[0, 1:] / moments[0, 0], moments.diagonal()[1:] / moments[0, 0]
+    spreads = (squares - shifts**2).clamp(0, MAX_MAGNITUDE).sqrt().tolist()
+    means = (origin + shifts).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE).tolist()
+    targets = [False] * (len(names) - 1) + [True]
+    return [*map(Column, names, targets, means, spreads)]
+
+
+def impossible(moments: Mapping[int, tuple[Tensor, ...]]) -> dict[int, Verdict]:
+    """Nodes whose sums of v·vᵀ are not positive semidefinite."""
+
+    def is_possible(sums: Tensor) -> bool:
+        unit = sums.diagonal().abs().clamp(min=torch.finfo(sums.dtype).tiny).rsqrt()
+        padded = sums * unit * unit[:, None] + math.sqrt(ROUNDING) * torch.eye(len(sums))
+        return bool(sums[0, 0] > 0 or not sums.any()) and not torch.linalg.cholesky_ex(padded).info
+
+    return {
+        n: Verdict(IMPOSSIBLE, 0) for n, own in moments.items() if not all(map(is_possible, own))
+    }
+
+
+def copied(moments: Mapping[int, Tensor]) -> dict[int, Verdict]:
+    """From sums of v·vᵀ in which each client counts once."""
+    marks = {
+        node: tuple(f"{value:.9g}" for value in own[-1].tolist())
+        for node, own in moments.items()
+        if own[0, 0] >= FEWEST_CLIENTS and len(own) > 2
+    }
+    holders = Counter(marks.values())
+    return {node: Verdict(SAME) for node, mark in marks.items() if holders[mark] > 1}
+
+
+def swaying(moments: Mapping[int, Tensor]) -> dict[int, Verdict]:
+    """Nodes that move one regression for all, from sums in which each client counts once.
+
+    Each node is judged by the others, among whom the largest tenth count as ordinary nodes.
+    """
+    nodes, faulty = np.array(list(moments), object), suspected(len(moments))
+    if not faulty:
+        return {}
+    lines = _Lines([*moments.values()])
+    ordinary = (lines.clients.sort().values[-1 - faulty] / lines.clients).clamp(max=1)
+    usual = ordinary
+    for _ in range(PASSES):
+        errors = lines.errors(usual)
+        usual = ordinary * (errors <= errors.sort().values[-1 - faulty])
+    errors = lines.errors(usual)
+    odd = torch.from_numpy(beyond_gap(errors.sqrt().numpy(), faulty, NODES.misfit))
+    usual, verdicts = ordinary * ~odd, {}
+    if (rise := lines.rise(ordinary, usual)) > NODES.sway:
+        verdicts = {node: Verdict(SWAYS.format(rise)) for node in nodes[odd.numpy()]}
+
+    # A large node may differ as much as the others do, and keep all its weight.
+    large, base = ordinary < 1 / NODES.reach, lines.rise(ordinary, usual)
+    allowed = base + NODES.sway + lines.scatter(usual * ~large)
+    weights, low, high = torch.ones_like(ordinary), 0.0, 1.0
+    if lines.rise(weights.where(large, ordinary), usual) > allowed:
+        for _ in range(HALVINGS):
+            weights = ordinary ** (1 - (middle := (low + high) / 2) * large)
+            low, high = (low, middle) if lines.rise(weights, usual) > allowed else (middle, high)
+        weights = (ordinary ** (1 - low))[large].tolist()
+        verdicts |= {
+            n: Verdict(OUTWEIGHS.format(w), w)
+            for n, w in zip(nodes[large.numpy()], weights, strict=True)
+        }
+    return verdicts
+
+
+class _Lines:
+    """Least squares over nodes that each count for some weight."""
+
+    def __init__(self, moments: list[Tensor]) -> None:
+        self.moments, self.clients = moments, torch.stack([own[0, 0] for own in moments])
+
+    def errors(self, weights: Tensor) -> Tensor:
+        """(nodes,) each one's mean squared error, under the line of these weights."""
+        line = self._line(weights)
+        return (torch.stack([line @ own @ line for own in self.moments]) / self.clients).clamp(
+            min=0
+        )
+
+    def rise(self, weights: Tensor, judges: Tensor) -> float:
+        """In the error of the `judges`, from their own line to that of these weights."""
+        errors, least = (self.errors(own) @ (judges * self.clients) for own in (weights, judges))
+        return float((errors / least).nan_to_num(1) - 1)
+
+    def scatter(self, judges: Tensor) -> float:
+        return 0.0
+
+    def _line(self, weights: Tensor) -> Tensor:
+        """The residual's coefficients."""
+        pooled = torch.zeros_like(self.moments[0])
+        for own, weight in zip(self.moments, weights.tolist(), strict=True):
+            pooled.add_(own, alpha=weight)
+        unit = pooled.diagonal()[:-1].rsqrt().nan_to_num(0, 0)
+        inverse = torch.linalg.pinv(pooled[:-1, :-1] * unit * unit[:, None], hermitian=True)
+        return torch.nn.functional.pad(
+            -unit * (inverse @ (unit * pooled[:-1, -1])), (0, 1), value=1
+        )
