@@ -99,6 +99,7 @@ class GapPolicy:
     shortest_tail: int = 4  # values that can show one
     longest_tail: int = 16
     rare_clients: float = 0.01  # if more have far targets, they may be a group
+    no_group: float = 100.0  # the ratio from which they cannot, as they would swamp the others
 
 
 @dataclass(frozen=True)
@@ -113,10 +114,11 @@ class NodePolicy:
     notable: float = 0.25  # a weight below this is worth a warning
     # Ratios of distances. Without a tail of nodes to judge by, they are `unaided`.
     far_column: float = 8.0
-    far_target: float = 300.0  # groups alone can set targets far apart
     unaided: float = 30.0
     misfit: float = 2.0  # of the errors of one regression, from which nodes are tried for sway
     sway: float = 0.08  # the rise in the other nodes' error, beyond which they are named
+    doubted: float = 1 / 3  # their weight then, if their features lie far out too
+    most_clients: float = 0.95  # that a tenth of the nodes may plausibly have
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,11 @@ class SamplingPolicy:
     ample_rows: int = 500  # per weight, for a step that is not one of the last
     usual_steps: int = 30  # that must fit into the exchanges
     thorough_steps: int = 4  # likewise, of those that hear every node
-    slack: float = 0.5  # such a step is dear, so a move of under a standard error is the last
+    many_nodes: int = 100  # in a step, which then miss no group
+    device_clients: int = 5  # on a node, too few to hold a group alone
+    list_steps: int = 5  # such steps must be left, for a list that has won to go on changing
+    slack: float = 1.5  # such a step is dear, so a move of about a standard error is the last
+    tunings: int = 4  # of a head's prior, after which its moves are only the samples' noise
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ nodes. Whatever is not a sum travels in a list, and lists are joined.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import Field, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from functools import reduce
 from typing import Any
 
 from torch import Tensor
 
-from fedmix.core.stacked import SQUARES, Stacked
+from fedmix.core.stacked import Stacked
 from fedmix.errors import require
 from fedmix.federation.question import A, expect_shapes
 
@@ -61,12 +61,8 @@ def scaled(answer: Any, weight: float) -> Any:
         return weight * answer
     if isinstance(answer, tuple):
         return tuple(scaled(entry, weight) for entry in answer)
-    parts = {f.name: scaled(getattr(answer, f.name), weight ** degree(f)) for f in fields(answer)}
+    parts = {f.name: scaled(getattr(answer, f.name), weight) for f in fields(answer)}
     return replace(answer, **parts)
-
-
-def degree(field: Field[Any]) -> int:
-    return 2 if field.metadata.get(SQUARES) else 1
 
 
 def _mapped(answer: Any, change: Callable[[Tensor], Tensor]) -> Any:

@@ -63,9 +63,11 @@ class Aggregator:
         """With these verdicts, and those of them that are news."""
         members, news = self._of(verdicts), {}
         for node, (cause, weight) in verdicts.items():
-            if weight < 1 or not members[node].named:
+            if weight < members[node].weight or not members[node].named:
                 news[node] = cause
-            members[node] = replace(members[node], weight=weight * members[node].weight, named=True)
+            members[node] = replace(
+                members[node], weight=min(weight, members[node].weight), named=True
+            )
         return self._with(members), news
 
     def total(self, question: Question[Any], answers: Mapping[int, Any]) -> tuple[Any, list[int]]:
@@ -73,10 +75,13 @@ class Aggregator:
         if not (question.bounded and suspected(len(answers))):
             return total(answers.values()), []
         sizes = np.array([one.size * one.weight for one in self._of(answers).values()])
-        summed, weights = bounded_total([*answers.values()], sizes)
-        return summed, [
-            node for node, own in zip(answers, weights, strict=True) if own < NODES.notable
-        ]
+        measured = [question.measured(answer) for answer in answers.values()]
+        summed, weights = bounded_total([*answers.values()], measured, sizes)
+        # One small node among many may well be far, and would have swayed nothing.
+        notable = weights < NODES.notable * np.minimum(
+            1, 2 * NODES.one_in * sizes.clip(1) / sizes.sum()
+        )
+        return summed, [node for node, own in zip(answers, notable, strict=True) if own]
 
     def _of(self, nodes: Mapping[int, Any]) -> dict[int, Member]:
         """One that missed the survey is taken to be of the usual size."""

@@ -5,15 +5,15 @@ So no answer is judged by its direction: it is only scaled down, until none of i
 larger, for the node's size, than those of all but a tenth of the nodes.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import fields, is_dataclass, replace
+from collections.abc import Sequence
+from dataclasses import Field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from fedmix.core.policy import NODES
-from fedmix.federation.aggregation import degree, scaled, total
+from fedmix.core.stacked import SQUARES
+from fedmix.federation.aggregation import scaled, tensors_of, total
 
 
 def suspected(nodes: int) -> int:
@@ -21,44 +21,41 @@ def suspected(nodes: int) -> int:
     return nodes // NODES.one_in
 
 
-def bounded_total(answers: Sequence[Any], sizes: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The sum, and the weight that each node had in a typical part of it.
+def bounded_total(
+    answers: Sequence[Any], measured: Sequence[Any], sizes: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    """The sum, and the weight that each node had in a typical `whole` part of it.
 
-    `sizes` are the nodes' over the median node's. An answer whose class is `apart` holds several
-    that are bounded each by itself, as a node may suit one model and not another.
+    `measured` are the answers in units that suit all nodes, and `sizes` the nodes' over the median
+    node's. Each tensor is bounded by itself, as a node may suit one model and not another. But
+    those of a class that is `whole` are scaled alike, so that their ratios stay.
     """
-    first, weights = answers[0], []
+    wholes = []
 
-    def part(entries: Sequence[Any]) -> Any:
-        if isinstance(entries[0], tuple):
-            return tuple(map(part, zip(*entries, strict=True)))
-        own = _weights(entries, sizes)
-        weights.extend([own] * is_dataclass(entries[0]))
-        return total(map(scaled, entries, own.tolist()))
+    def summed(parts: Sequence[Any], gauges: Sequence[Any], power: int = 1) -> Any:
+        first = parts[0]
+        if isinstance(first, tuple):
+            return tuple(map(summed, zip(*parts, strict=True), zip(*gauges, strict=True)))
+        if is_dataclass(first) and not getattr(first, "whole", False):
+            return replace(first, **{f.name: field(f, parts, gauges) for f in fields(first)})
+        weights = _weights(gauges, sizes, power)
+        wholes.extend([weights] * is_dataclass(first))
+        return total(map(scaled, parts, weights.tolist()))
 
-    if getattr(first, "apart", False):
-        parts = {f.name: part([getattr(one, f.name) for one in answers]) for f in fields(first)}
-        summed = replace(first, **parts)
-    else:
-        summed = part(answers)
-    return summed, np.median(weights, axis=0) if weights else np.ones(len(answers))
+    def field(own: Field[Any], *sides: Sequence[Any]) -> Any:
+        parts, gauges = ([getattr(one, own.name) for one in side] for side in sides)
+        return summed(parts, gauges, 2 if own.metadata.get(SQUARES) else 1)
+
+    answer = summed(answers, measured)
+    return answer, np.median(wholes, axis=0) if wholes else np.ones(len(answers))
 
 
-def _weights(answers: Sequence[Any], sizes: np.ndarray) -> np.ndarray:
-    lengths = np.array([[*_lengths(one)] for one in answers]) / sizes.clip(1)[:, None]
-    weights = np.ones(len(answers))
-    for own in lengths.T:
+def _weights(parts: Sequence[Any], sizes: np.ndarray, power: int) -> np.ndarray:
+    lengths = [[np.linalg.norm(own.double().numpy()) for own in tensors_of(one)] for one in parts]
+    weights = np.ones(len(parts))
+    for own in np.transpose(lengths) / sizes.clip(1):
         held = np.sort(own[own > 0])  # a small node may have no client in a sample or a fold
         if faulty := suspected(len(held)):
-            limit = NODES.reach * held[-1 - faulty]
+            limit = NODES.reach**power * held[-1 - faulty]
             weights = np.minimum(weights, limit / own.clip(limit))
     return weights
-
-
-def _lengths(answer: Any, power: int = 1) -> Iterator[float]:
-    """The Euclidean length of each of its tensors."""
-    if isinstance(answer, Tensor):
-        yield float(np.linalg.norm(answer.double().numpy())) ** (1 / power)
-    elif is_dataclass(answer):
-        for field in fields(answer):
-            yield from _lengths(getattr(answer, field.name), degree(field))

@@ -24,6 +24,10 @@ from fedmix.schema.target import Label
 LONGEST_COUNTED = 256  # batches of more rows share the last entry of `FitContext.sizes`
 FOLDS = 3  # held out in turn, unless clients are few
 SOUND_SUM, LEAST_ROWS = 1e4, 1000  # per whitened cell, which is about 1, for at least so many rows
+UNHEARD = (
+    "with this `fraction`, no step heard more than {:.0%} of the nodes, so the model is less "
+    "accurate than it could be; raise `max_exchanges` to {} or more"
+)
 NO_CURVES = "no curves were kept, as held-out clients gained nothing by them"
 
 
@@ -48,6 +52,7 @@ class FitContext:
     shocks: Shocks | None = None  # that each node adds to its rows, before the curves
     shock_errors: Tensor | None = None  # what they add to the coefficients' standard errors
     turns: int = 1  # the exchanges that it takes to ask every node
+    nodes: int = 1  # the most that were ever connected
 
     @property
     def ledger(self) -> Ledger:
@@ -99,6 +104,7 @@ class FitContext:
         on_columns = self.encoding.notes if self.encoding else ()
         straight = self.settings.curves and self.whitening is not None and self.curves is None
         own = [copied] * (self.copies > 0) + [NO_CURVES] * straight
+        own += [UNHEARD.format(self.heard, SAMPLING.thorough_steps * self.turns)] * (self.heard < 1)
         return [*self.target.notes, *on_columns, *own, *self.remarks]
 
     def remarked(self, *remarks: str) -> Self:
@@ -115,6 +121,11 @@ class FitContext:
         return max(1, min(self.turns, self.settings.max_exchanges // SAMPLING.thorough_steps))
 
     @property
+    def heard(self) -> float:
+        """The part of the nodes that such a step hears."""
+        return self.longest_step / self.turns
+
+    @property
     def usual_step(self) -> int:
         """The exchanges of any other: it hears samples until their rows are enough."""
         if self.whitening is None:
@@ -128,9 +139,20 @@ class FitContext:
         """On the pace at which a model has converged."""
         return SAMPLING.slack * (self.turns > 1)
 
+    @property
+    def usual_part(self) -> float:
+        """Of the nodes, that a usual step hears."""
+        return self.usual_step / self.turns
+
     def response_rate(self, clients: Tensor) -> float:
-        """What part so many clients are of those surveyed."""
-        return min(1.0, float(clients) / self.clients)
+        """What part so many clients are of those surveyed, where the rest may hold other groups.
+
+        A sample of many nodes, or of very small ones, stands for all.
+        """
+        many = self.nodes * self.usual_part >= SAMPLING.many_nodes
+        small = self.clients <= SAMPLING.device_clients * self.nodes
+        stands_for_all = self.turns > 1 and (many or small)
+        return 1.0 if stands_for_all else min(1.0, float(clients) / self.clients)
 
     @property
     def frame(self) -> Whitening:

@@ -35,7 +35,7 @@ class Question(Generic[A]):
     private: ClassVar[bool] = False  # it is part of a private fit
     free: ClassVar[bool] = False  # it is private, but tells only what is taken as public
     asks_labels: ClassVar[bool] = False  # of categories or classes
-    bounded: ClassVar[bool] = False  # its sums are in like units on all nodes, so each is bounded
+    bounded: ClassVar[bool] = False  # the aggregator bounds each node's part in its sums
     form: ClassVar[Any] = None  # of its masked sum, if that is not to follow from the whitening
 
     def answer(self, view: NodeView) -> A:
@@ -47,6 +47,10 @@ class Question(Generic[A]):
     def claim(self, answer: A) -> tuple[float, float] | None:
         """The clients and the rows that an answer says its node has, if it says."""
         return None
+
+    def measured(self, answer: A) -> A:
+        """In the units in which it is `bounded`."""
+        return answer
 
     @property
     def columns(self) -> int:

@@ -107,8 +107,8 @@ class State:
     def finished(self) -> bool:
         return isinstance(self.stage, LastStage) and self.stage.done
 
-    def sampled(self, turns: int) -> "State":
-        return replace(self, context=replace(self.context, turns=turns))
+    def sampled(self, turns: int, nodes: int) -> "State":
+        return replace(self, context=replace(self.context, turns=turns, nodes=nodes))
 
     @property
     def left(self) -> int:

@@ -114,7 +114,6 @@ class FedMix(Strategy):
         self._run = Checkpoint(first_state(settings))
         if self._path is not None and self._path.exists():
             self._run = checkpoint_file.read(self._path, settings)
-        self._run = replace(self._run, state=self._run.state.sampled(self._roster.turns))
         self._resuming = self._run.state.context.rows > 0  # so the columns must be checked first
         self._own_notes = [ALREADY_FINISHED] if self._run.state.finished else []
         self._timeout, self._fit = 600.0, uuid4().hex
@@ -266,7 +265,10 @@ class FedMix(Strategy):
         )
         if len(nodes) < wanted:
             raise self._stopped(f"{len(nodes)} nodes are connected, and {wanted} are needed")
-        self._run = replace(run, nodes=max(run.nodes, len(nodes)))
+        count = max(run.nodes, len(nodes))
+        self._run = run = replace(
+            run, nodes=count, state=run.state.sampled(self._roster.turns, count)
+        )
         nodes = sorted(set(nodes) - self._set_aside)
         order = torch.randperm(
             len(nodes), generator=run.state.context.generator("nodes", run.state.rounds)
@@ -318,10 +320,11 @@ class FedMix(Strategy):
         state, question, answers = self._run.state, inquiry.request.question, inquiry.by_node()
         stage = state.recipe.survey(state.context) if self._resuming else state.stage
         aggregator, verdicts = self._run.aggregator.surveyed(question, answers)
-        verdicts = stage.audit(aggregator.weighed(answers), state.context) | verdicts
+        verdicts = stage.audit(answers, state.context) | verdicts
         if question.delivery is not None:
             verdicts |= dict.fromkeys(self._held_back, Verdict(HELD_BACK))
         aggregator, news = aggregator.judged(verdicts)
+        lighter = any(verdicts[node].weight < 1 for node in news)
         self._run = replace(self._run, aggregator=aggregator)
         inquiry.faults |= news
         for cause in dict.fromkeys(news.values()):
@@ -336,9 +339,9 @@ class FedMix(Strategy):
             require(state.recipe.has_columns(summed, state.context), OTHER_COLUMNS)
             self._resuming = False
             return state, None
-        if state.context.rows and any(one.weight < 1 for one in verdicts.values()):
+        if state.context.rows and lighter:
             # The survey has counted those nodes in full.
-            anew = first_state(state.context.settings).sampled(self._roster.turns)
+            anew = first_state(state.context.settings)
             if state.left > state.rounds:
                 return replace(anew, rounds=state.rounds + 1), None
         return state.advance(summed)

@@ -94,7 +94,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "context": (
         FitContext,
         "settings sizes rows copies sums_only columns encoding whitening moments target curves "
-        "implied remarks spending population drift shocks shock_errors turns",
+        "implied remarks spending population drift shocks shock_errors turns nodes",
     ),
     "settings": (
         Settings,

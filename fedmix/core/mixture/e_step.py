@@ -71,6 +71,7 @@ class Statistics(Stacked):
     curvature: Tensor  # (K, m, m) likewise, along the span
     seen: Tensor  # (K, q, q) outer products of the standardised random effects
     expected: Tensor  # (K, q, q) what `seen` would be if their covariance were right
+    whole = True
 
     @property
     def mass(self) -> Tensor:

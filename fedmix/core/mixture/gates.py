@@ -20,6 +20,7 @@ class GateSums:
     gradient: Tensor  # (K, A)
     complete: Tensor  # (K · A, K · A) the information, were each client's component known
     missing: Tensor  # (K · A, K · A) what is lost, as it is not
+    whole = True
 
     @staticmethod
     def of(terms: Tensor, prior: Tensor, posterior: Tensor) -> "GateSums":

@@ -21,7 +21,7 @@ EXACT = 1e-4  # of the targets' spread: smaller residuals are rounding, and the 
 
 
 def far_targets(rows: Rows, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) masks of the odd far target of a usual client, and of the rows of rare far clients.
+    """(n,) masks of the odd far target of a usual client, and of far clients who make no group.
 
     `suspects` are far among the targets themselves. The features may yet excuse them.
     """
@@ -29,9 +29,9 @@ def far_targets(rows: Rows, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarra
     weights = torch.ones_like(y) if rows.sample_weights is None else rows.sample_weights.double()
     owned, sizes = owners.numpy(), owners.bincount().numpy()
 
-    def far(residuals: np.ndarray) -> np.ndarray:
+    def far(residuals: np.ndarray, ratio: float = GAPS.ratio) -> np.ndarray:
         distances = np.abs(residuals / doubts).clip(EXACT * y.numpy()[~suspects].std())
-        return beyond_gap(distances, max(1, GAPS.minority * len(y)), GAPS.ratio, owned)
+        return beyond_gap(distances, max(1, GAPS.minority * len(y)), ratio, owned)
 
     def few(found: np.ndarray) -> np.ndarray:
         counts = np.bincount(owned[found], minlength=len(sizes))
@@ -50,7 +50,8 @@ def far_targets(rows: Rows, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarra
     differing = ~few(for_all)
     rare = differing.sum() <= max(1, GAPS.rare_clients * len(sizes))
     odd = for_own & few(for_own)[owned] | for_all & ~differing[owned]
-    return odd & ~differing[owned], differing[owned] & rare
+    clients = differing if rare else ~few(far(residuals, GAPS.no_group))
+    return odd & ~differing[owned], clients[owned]
 
 
 def _regression(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The models of a wide fit, in which clients differ by a prior over the whole head."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from fedmix.core.mixture.em import EMState
 from fedmix.core.mixture.head_prior import SLOPES
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import first_prior
-from fedmix.core.policy import HEADS
+from fedmix.core.policy import HEADS, SAMPLING
 from fedmix.federation.context import FitContext
 from fedmix.recipes.auto import starts
 from fedmix.recipes.auto.comparison import Comparison
@@ -48,7 +49,8 @@ def doubts(settled: Comparison, context: FitContext) -> list[str]:
     heads, clients = [one for one in settled.models if one.name == HEAD], context.at_least(2)
     if heads and clients < HEADS.fewest:
         return [FEW_CLIENTS.format(clients)]
-    return [CUT_SHORT] * any(one.tuning for one in heads)
+    enough = SAMPLING.tunings if context.turns > 1 else math.inf
+    return [CUT_SHORT] * any(one.tuning and one.tunings < enough for one in heads)
 
 
 def rivals(settled: Comparison, context: FitContext) -> Comparison:

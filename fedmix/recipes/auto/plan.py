@@ -22,6 +22,7 @@ from dataclasses import dataclass, replace
 
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
+from fedmix.core.policy import SAMPLING
 from fedmix.federation.state import State
 from fedmix.recipes.auto import heads, models, starts
 from fedmix.recipes.auto.comparison import Comparison
@@ -68,7 +69,7 @@ class Auto(OpenRecipe):
             left = max(1, int(MODELS.settling * state.left))
             return state.at(Settling(heads.first_models(context), left))
         if settings.start is None:
-            if not (settings.discovery and context.at_least(2)):
+            if not (settings.discovery and context.at_least(2)) or context.usual_step > 1:
                 return _refine(state, starts.fresh(context, None))
             return state.at(Discovering.start(context, state.left))
         earlier = starts.earlier(context)
@@ -102,7 +103,8 @@ def _compare(state: State, stage: Refining) -> State:
         later = heads.after_search(search.mixture, context)
     elif search:
         later = models.after_search(search.mixture, leads, context)
-    limit = max(1, min(MODELS.steps, state.left))
+    steps = MODELS.steps if context.turns == 1 else MODELS.scoring_period  # as scores are dear
+    limit = max(1, min(steps, state.left))
     return state.at(Comparing(stage.comparison.joined(later, context), search, leads, limit))
 
 
@@ -115,7 +117,9 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     if context.wide and len(winner.mixture) > 1:  # the groups' heads are each too sure to average
         lone = [one.mixture.mean for one in stage.comparison.models if one.name == HEAD]
         state = state.noting(newcomer=lone[0] if lone else None)
-    if winner.name == GROUPS and stage.search is not None and not context.wide:
+    # Moves on the list take several steps to judge, and the last steps must hear every node.
+    affordable = context.turns == 1 or context.turns * SAMPLING.list_steps <= state.left
+    if winner.name == GROUPS and stage.search is not None and affordable and not context.wide:
         search = stage.search.reopened() if context.blind or context.turns > 1 else stage.search
         return state.at(Refining(search, Comparison(), search.limit, won=True))
     has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs

@@ -112,10 +112,8 @@ class Search:
         room = max(0, min(-excess, space)) * self.growing * entries.splits
 
         # A sample shows only its part of what a real group is worth.
-        free, bar = (
-            fed & (entries.reviews > 0),
-            self.window.length if self.steady else SEARCH.early_bar,
-        )
+        free, part = fed & (entries.reviews > 0), context.usual_part if context.wide else 1
+        bar = part * (self.window.length if self.steady else SEARCH.early_bar)
         dropped, merged = scores.removals(free, bar, listed, excess * self.steady)
         stays = fed.clone()
         stays[dropped + merged + scores.partners[merged].tolist()] = False

@@ -34,9 +34,9 @@ class Restarting(Stage[None]):
 def fresh(context: FitContext, descent: Descent | None) -> Mixture:
     """Too many candidates: those of the anchors, and small random ones that compete with them."""
     width, start = context.frame.width, context.frame.start
+    rows, clients = (int(context.usual_part * all_) for all_ in (context.rows, context.clients))
     affordable = min(
-        context.rows // (SEARCH.starting_rows * width),
-        context.clients // SEARCH.clients_per_candidate,
+        rows // (SEARCH.starting_rows * width), clients // SEARCH.clients_per_candidate
     )
     usual = SEARCH.wide_groups if context.wide else USUAL_GROUPS
     count = max(1, min(2 * (context.settings.groups or usual), affordable))

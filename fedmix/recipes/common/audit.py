@@ -1,7 +1,7 @@
 """Nodes that do not fit in, as their surveys and their moments show.
 
-A node with far columns is set aside, since it would set the coordinates of the fit. One that only
-follows another regression stays, since it may hold a group. It is named if it sways the others.
+A node with far columns is set aside, since it would set the coordinates of the fit. One whose
+targets merely differ stays, since it may hold a group.
 """
 
 import math
@@ -16,7 +16,6 @@ from torch import Tensor
 from fedmix.core.policy import GAPS, NODES
 from fedmix.core.robust.gaps import beyond_gap
 from fedmix.errors import require
-from fedmix.federation.bounding import suspected
 from fedmix.federation.question import Verdict
 from fedmix.schema import TargetSurvey
 from fedmix.schema.limits import MAX_MAGNITUDE
@@ -26,21 +25,12 @@ from fedmix.schema.text import folded, listed, quoted
 FEWEST_NODES = 3  # of two, neither is the odd one
 FEWEST_CLIENTS = 8  # with fewer, two nodes may be the same by chance
 LIKELY_ROWS = 10  # of a class, that a node would be expected to have
+NEARLY = 0.2  # a power of ten, in its logarithm
 ROUNDING = 1e-6  # of a mean or a variance
-PASSES = 2  # of the regression, each without the nodes that the last fitted worst
-HALVINGS = 12  # of the range in which a weight is sought
 
 IMPOSSIBLE = "it was set aside, as no rows could have the moments that it sent"
 SAME = (
     "it holds the same rows as another node, so they count twice, and standard errors are too small"
-)
-SWAYS = (
-    "its rows follow another regression than the other nodes', and would raise their newcomers' "
-    "error by {:,.0%}. Unless it holds a group of its own, check its columns and their units"
-)
-OUTWEIGHS = (
-    "it claims far more clients than the other nodes, but disagrees with them, so its replies "
-    "count for {:.2g} of that; check its data"
 )
 
 
@@ -89,14 +79,15 @@ def _far(held: dict[int, Column]) -> dict[int, tuple[str, bool]]:
     most = max(1, GAPS.minority * len(held))
     distances = np.hypot(means - np.median(means), spreads)
     smallness = np.where(varies, 1 / sizes.clip(np.finfo(float).tiny), 0)
-    limit = NODES.far_target if is_target else NODES.far_column
+    limit = GAPS.no_group if is_target else NODES.far_column
     fatal = beyond_gap(distances, most, limit, unaided=max(limit, NODES.unaided))
     limit = max(limit, NODES.unaided)
     fatal |= beyond_gap(smallness, most, limit, unaided=limit)
     far = fatal | beyond_gap(distances, most, GAPS.ratio, unaided=NODES.far_column) & is_target
     found = {}
     for node, place in zip(np.array(list(held), object)[far], np.flatnonzero(far), strict=True):
-        shift = round(math.log10(sizes[place] / np.median(sizes[varies]))) if varies[place] else 0
+        times = math.log10(sizes[place] / np.median(sizes[varies])) if varies[place] else 0
+        shift = round(times) if abs(times - round(times)) < NEARLY else 0
         how = f"is about {10 ** abs(shift):,} times {'larger' if shift > 0 else 'smaller'} than on"
         found[node] = how if shift else "lies far from its values on", bool(fatal[place])
     return found
@@ -154,72 +145,3 @@ def copied(moments: Mapping[int, Tensor]) -> dict[int, Verdict]:
     }
     holders = Counter(marks.values())
     return {node: Verdict(SAME) for node, mark in marks.items() if holders[mark] > 1}
-
-
-def swaying(moments: Mapping[int, Tensor]) -> dict[int, Verdict]:
-    """Nodes that move one regression for all, from sums in which each client counts once.
-
-    Each node is judged by the others, among whom the largest tenth count as ordinary nodes.
-    """
-    nodes, faulty = np.array(list(moments), object), suspected(len(moments))
-    if not faulty:
-        return {}
-    lines = _Lines([*moments.values()])
-    ordinary = (lines.clients.sort().values[-1 - faulty] / lines.clients).clamp(max=1)
-    usual = ordinary
-    for _ in range(PASSES):
-        errors = lines.errors(usual)
-        usual = ordinary * (errors <= errors.sort().values[-1 - faulty])
-    errors = lines.errors(usual)
-    odd = torch.from_numpy(beyond_gap(errors.sqrt().numpy(), faulty, NODES.misfit))
-    usual, verdicts = ordinary * ~odd, {}
-    if (rise := lines.rise(ordinary, usual)) > NODES.sway:
-        verdicts = {node: Verdict(SWAYS.format(rise)) for node in nodes[odd.numpy()]}
-
-    # A large node may differ as much as the others do, and keep all its weight.
-    large, base = ordinary < 1 / NODES.reach, lines.rise(ordinary, usual)
-    allowed = base + NODES.sway + lines.scatter(usual * ~large)
-    weights, low, high = torch.ones_like(ordinary), 0.0, 1.0
-    if lines.rise(weights.where(large, ordinary), usual) > allowed:
-        for _ in range(HALVINGS):
-            weights = ordinary ** (1 - (middle := (low + high) / 2) * large)
-            low, high = (low, middle) if lines.rise(weights, usual) > allowed else (middle, high)
-        weights = (ordinary ** (1 - low))[large].tolist()
-        verdicts |= {
-            n: Verdict(OUTWEIGHS.format(w), w)
-            for n, w in zip(nodes[large.numpy()], weights, strict=True)
-        }
-    return verdicts
-
-
-class _Lines:
-    """Least squares over nodes that each count for some weight."""
-
-    def __init__(self, moments: list[Tensor]) -> None:
-        self.moments, self.clients = moments, torch.stack([own[0, 0] for own in moments])
-
-    def errors(self, weights: Tensor) -> Tensor:
-        """(nodes,) each one's mean squared error, under the line of these weights."""
-        line = self._line(weights)
-        return (torch.stack([line @ own @ line for own in self.moments]) / self.clients).clamp(
-            min=0
-        )
-
-    def rise(self, weights: Tensor, judges: Tensor) -> float:
-        """In the error of the `judges`, from their own line to that of these weights."""
-        errors, least = (self.errors(own) @ (judges * self.clients) for own in (weights, judges))
-        return float((errors / least).nan_to_num(1) - 1)
-
-    def scatter(self, judges: Tensor) -> float:
-        return 0.0
-
-    def _line(self, weights: Tensor) -> Tensor:
-        """The residual's coefficients."""
-        pooled = torch.zeros_like(self.moments[0])
-        for own, weight in zip(self.moments, weights.tolist(), strict=True):
-            pooled.add_(own, alpha=weight)
-        unit = pooled.diagonal()[:-1].rsqrt().nan_to_num(0, 0)
-        inverse = torch.linalg.pinv(pooled[:-1, :-1] * unit * unit[:, None], hermitian=True)
-        return torch.nn.functional.pad(
-            -unit * (inverse @ (unit * pooled[:-1, -1])), (0, 1), value=1
-        )

@@ -64,12 +64,13 @@ class ComparedModel:
         """The winner, without folds, and free to move on all clients."""
         exact = context.affords_curvature(self.mixture)
         constraints = Constraints(self.constraints.structure, exact)
-        converged = self.converged and context.compared.length >= 1 and context.turns == 1
+        converged = self.converged and context.compared.length >= 1
+        fit = self.fits[-1]
+        if context.turns > 1:  # its momentum and its rates have followed the samples' noise
+            fit, converged = EMState.start(fit.reached), False
         # A list has borrowed its drift so far. A head's prior could not be tuned without folds.
         tuning = self.mixture.drift is not None and (self.tuning or len(self.mixture) > 1)
-        return ComparedModel(
-            self.name, self.fits[-1:], constraints, converged=converged, tuning=tuning
-        )
+        return ComparedModel(self.name, (fit,), constraints, converged=converged, tuning=tuning)
 
     @property
     def mixture(self) -> Mixture:
@@ -92,7 +93,10 @@ class ComparedModel:
             tuning = AskDrifts(
                 context.sample(1 + TUNING.drift_rows * context.clients // context.table_rows)
             )
-        if (prior := mixtures[0].prior) is not None and self.tuning and self.pace < TUNING.steady:
+        steady = self.pace < (
+            TUNING.steady if context.turns == 1 else math.inf
+        )  # samples never are
+        if (prior := mixtures[0].prior) is not None and self.tuning and steady:
             sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
             tuning = AskTuning(prior, sample, total_loss(context), error_cap(mixtures[:1], context))
         # Effects would absorb a long client's pull, but these weights are fitted without them.

@@ -58,6 +58,7 @@ class Grams:
 
     matrices: Tensor  # (folds, m, p + H + 1, p + H + 1)
     rows: Tensor  # ()
+    whole = True
 
 
 @dataclass(frozen=True)

@@ -106,6 +106,7 @@ class Delivering(LastStage):
                 errors = information.standard_errors(
                     fitted.mixture, fitted.design, context.frame.columns
                 )
+                errors = errors / context.heard**0.5
                 errors = (
                     errors if context.shock_errors is None else errors.hypot(context.shock_errors)
                 )

@@ -20,6 +20,7 @@ from fedmix.federation.context import FitContext
 from fedmix.federation.question import Question, Stage, Verdict, expect_shapes
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common import audit
+from fedmix.recipes.common.sway import swaying
 from fedmix.schema import Encoding, text
 
 NOTABLY_MORE = 0.5  # rows that weights add, for each of the table's
@@ -117,9 +118,9 @@ class Describing(Stage[Moments]):
         }
         by_client = {node: own.by_client for node, own in held.items()}
         verdicts |= audit.copied(by_client) | audit.far_columns(columns)
-        if len(context.classes) > 2 or not all(one.weight for one in verdicts.values()):
-            return verdicts  # no line runs through more classes; and the others are asked again
-        return verdicts | audit.swaying(by_client)
+        if not all(one.weight for one in verdicts.values()):
+            return verdicts  # the others are asked again
+        return verdicts | swaying(by_client, ordered=len(context.classes) <= 2)
 
     def advance(self, answer: Moments, context: FitContext) -> "Describing":
         return replace(self, moments=answer)

@@ -117,6 +117,20 @@ class AskStep:
         nobody = NodeView.empty(0, self.fits[0].columns)
         return replace(blank, outcomes=failed, losses=self._losses(nobody))
 
+    def measured(self, answer: StepAnswer) -> StepAnswer:
+        """In each component's own terms, so that a node is not large for holding a wide group."""
+        if not self.fits[0].family.linear:
+            return answer
+        sums, noise = answer.sums, torch.cat([fit.dispersions for fit in self.fits]).sqrt()
+        own = replace(
+            sums,
+            evidence=sums.evidence + sums.rows * noise.log(),
+            squares=sums.squares / noise**2,
+            gradient=sums.gradient / noise[:, None],
+            seen=sums.seen + sums.clients[:, None, None] * torch.eye(self.fits[0].rank),
+        )
+        return replace(answer, sums=own)
+
     def _losses(self, view: NodeView) -> Tensor | None:
         return None if self.tuning is None else self.tuning.answer(view, self.fits, self.folds)
 
@@ -181,7 +195,6 @@ class FitAnswer:
     clients: Tensor  # () on the nodes that answered
     steps: tuple[StepAnswer, ...]
     scores: Scores | None
-    apart = True
 
 
 @dataclass(frozen=True)
@@ -200,6 +213,9 @@ class AskFits(Question[FitAnswer]):
         require(
             all(mixture.columns == width for mixture in mixtures), "an array has the wrong shape"
         )
+
+    def measured(self, answer: FitAnswer) -> FitAnswer:
+        return replace(answer, steps=tuple(map(AskStep.measured, self.steps, answer.steps)))
 
     def answer(self, view: NodeView) -> FitAnswer:
         return FitAnswer(

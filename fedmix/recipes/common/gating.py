@@ -45,6 +45,9 @@ class AskGates(Question[GateAnswer]):
         expect_shapes((self.terms, (width, *self.terms.shape[-1:])))
         expect_modest(len(self.step.fits[0]))
 
+    def measured(self, answer: GateAnswer) -> GateAnswer:
+        return replace(answer, step=self.step.measured(answer.step))
+
     def answer(self, view: NodeView) -> GateAnswer:
         blocks = view.where(self.step.window.holds)
         mixture = self.step.fits[0]

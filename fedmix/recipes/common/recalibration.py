@@ -38,6 +38,7 @@ class HeadSums:
     gain: Tensor  # (2,) its slope and its curvature
     levels: Tensor  # (3, m) their slopes, their curvatures, and those across them and the gain
     scatter: Tensor  # () of each client's slopes of the levels, squared
+    whole = True
 
 
 @dataclass(frozen=True)
