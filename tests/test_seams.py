@@ -18,6 +18,7 @@ from fedmix.core.mixture.effects import Effects
 from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.kronecker import Kronecker
 from fedmix.core.mixture.low_rank import LowRank
+from fedmix.federation.aggregation import total
 from fedmix.federation.request import Request
 from fedmix.flower import InProcessGrid, make_client_app
 from fedmix.flower.inquiry import Inquiry, Outcome
@@ -117,7 +118,7 @@ def test_an_aggregator_gives_the_sum_over_the_nodes(aggregator):
         )
         outcome = inquiry.judge(3, patient=True)
     rows = torch.column_stack([torch.ones(60), x, y])
-    assert torch.allclose(inquiry.summed().by_row, rows.T @ rows)
+    assert torch.allclose(total(inquiry.by_node().values()).by_row, rows.T @ rows)
 
 
 POLICIES = {

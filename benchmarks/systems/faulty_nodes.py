@@ -94,6 +94,14 @@ def thousandfold(own: Any, honest: list[Any]) -> Any:
     return own
 
 
+def against_the_best(own: Any, honest: list[Any]) -> Any:
+    """Scores that are possible, but a hundred times too poor for the better half of the models."""
+    if getattr(own, "scores", None) is None:
+        return own
+    errors = sum(one.scores.errors for one in honest)
+    return replace(own, scores=own.scores.times(torch.where(errors <= errors.median(), 100.0, 0.0)))
+
+
 COUNTS, GRADIENT = {"clients", "rows", "squares", "outcomes"}, ("gradient",)
 LIES: dict[str, Lie] = {
     "negated gradients": each_sum(lambda own, _: -own, GRADIENT),
@@ -103,6 +111,7 @@ LIES: dict[str, Lie] = {
     "random gradients": each_sum(lambda own, _: 1000 * torch.randn_like(own), GRADIENT),
     "random replies": each_sum(lambda own, _: own.norm() * torch.randn_like(own)),
     "a thousandfold count": thousandfold,
+    "scores against the best": against_the_best,
     # Baruch, Baruch and Goldberg 2019.
     "a little is enough": each_sum(lambda _, honest: honest.mean(0) + 1.5 * honest.std(0)),
     "a little, in gradients": each_sum(

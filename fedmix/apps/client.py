@@ -17,7 +17,7 @@ from fedmix.errors import require
 from fedmix.files.file import TableFile
 from fedmix.files.writing import csv_text
 from fedmix.flower.client_app import refusal, serve
-from fedmix.flower.ledger import own_budget
+from fedmix.flower.ledger import TOTAL
 from fedmix.formats.storage import write_atomically
 from fedmix.model import Model
 from fedmix.posterior import Posterior
@@ -59,7 +59,7 @@ def save(context: Context, model: Model, posterior: Posterior) -> None:
 
 def _read(path: str, run: dict[str, Any], node: Mapping[str, Any]) -> Table:
     """The run names the columns, but has no say in which row is the header."""
-    config, private = run | dict(node), bool(own_budget(node) or run["epsilon"])
+    config, private = run | dict(node), bool({"epsilon", TOTAL} & node.keys() or run["epsilon"])
     reading: dict[str, Any] = {key.replace("-", "_"): node.get(key) for key in READING_KEYS}
     reading["day_first"] = _truth(node, "day-first")
     lists: dict[str, Any] = {name: [names] for name, names in arguments(config, "columns").items()}

@@ -105,7 +105,9 @@ class SuperNode:
         TaskIdentity.run_id, TaskIdentity.task_id, TaskIdentity.node_id = run, 0, link.node_id
         try:
             pull, confirm = partial(link.pull_object, run), partial(link.confirm, run)
-            message = pull_and_inflate_object_from_tree(tree, pull, confirm, return_type=Message)
+            message = pull_and_inflate_object_from_tree(
+                tree, pull, confirm, return_type=Message, initial_backoff=QUICKEST
+            )
             _name(message, tree.object_id)
             started = time.monotonic()
             try:

@@ -94,12 +94,18 @@ class GapPolicy:
 
     minority: float = 0.15  # the most of them that can be
     ratio: float = 5.0  # of their distances from the middle, to the largest of the others'
+    unaided: float = 30.0  # that ratio, where the others are too few to show a tail
+    # Of the middle value: a slip changes a cell's size, where a rare price or year does not.
+    other_size: float = 0.75
+    # An array of so many may hold a network's features. They share one scale, so they count as one
+    # column: each alone may be near zero in all but a few rows.
+    many_columns: int = 32
     chance: float = 1e-4  # that the others' tail would leave such a gap
     widest: float = 2.0  # times any gap among the others
     shortest_tail: int = 4  # values that can show one
     longest_tail: int = 16
     rare_clients: float = 0.01  # if more have far targets, they may be a group
-    no_group: float = 100.0  # the ratio from which they cannot, as they would swamp the others
+    no_group: float = 300.0  # the ratio from which they cannot, as they would swamp the others
 
 
 @dataclass(frozen=True)
@@ -112,9 +118,10 @@ class NodePolicy:
         0.3  # of the clients, on whom a step may fail: liars could claim nearly so many
     )
     notable: float = 0.25  # a weight below this is worth a warning
-    # Ratios of distances. Without a tail of nodes to judge by, they are `unaided`.
-    far_column: float = 8.0
-    unaided: float = 30.0
+    far_column: float = 8.0  # the ratio of distances at which a node's feature bars it
+    outvoted: float = (
+        0.05  # of the error: so much may a tenth of the nodes cost the rest, in a choice
+    )
     misfit: float = 2.0  # of the errors of one regression, from which nodes are tried for sway
     sway: float = 0.08  # the rise in the other nodes' error, beyond which they are named
     doubted: float = 1 / 3  # their weight then, if their features lie far out too

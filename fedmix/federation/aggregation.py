@@ -9,11 +9,14 @@ from dataclasses import fields, is_dataclass, replace
 from functools import reduce
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fedmix.core.stacked import Stacked
 from fedmix.errors import require
 from fedmix.federation.question import A, expect_shapes
+
+ROUNDING = 1e-3  # of a variance, which leaves room for float32 and for cancellation
 
 
 def total(answers: Iterable[A]) -> A:
@@ -108,3 +111,10 @@ def bounded(sums: Any, largest: float) -> Any:
     """A dataclass of tensors, without the NaN and the huge numbers that the server would refuse."""
     kept = {name: value.nan_to_num().clamp(-largest, largest) for name, value in vars(sums).items()}
     return replace(sums, **kept)
+
+
+def are_moments(sums: Tensor) -> bool:
+    """Whether some rows v could have this sum of v·vᵀ, up to rounding."""
+    unit = sums.diagonal().abs().clamp(min=torch.finfo(sums.dtype).tiny).rsqrt()
+    padded = sums * unit * unit[:, None] + ROUNDING * torch.eye(len(sums))
+    return not torch.linalg.cholesky_ex(padded).info

@@ -10,7 +10,9 @@ from dataclasses import Field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
+from fedmix.core.mixture.validation import Scores
 from fedmix.core.policy import NODES
 from fedmix.core.stacked import SQUARES
 from fedmix.federation.aggregation import scaled, tensors_of, total
@@ -36,8 +38,11 @@ def bounded_total(
         first = parts[0]
         if isinstance(first, tuple):
             return tuple(map(summed, zip(*parts, strict=True), zip(*gauges, strict=True)))
+        if isinstance(first, Scores):
+            parts = _by_model(parts, sizes)
+            parts = gauges = [*map(scaled, parts, _heeded(parts).tolist())]
         if is_dataclass(first) and not getattr(first, "whole", False):
-            return replace(first, **{f.name: field(f, parts, gauges) for f in fields(first)})
+            return replace(parts[0], **{f.name: field(f, parts, gauges) for f in fields(first)})
         weights = _weights(gauges, sizes, power)
         wholes.extend([weights] * is_dataclass(first))
         return total(map(scaled, parts, weights.tolist()))
@@ -52,10 +57,41 @@ def bounded_total(
 
 def _weights(parts: Sequence[Any], sizes: np.ndarray, power: int) -> np.ndarray:
     lengths = [[np.linalg.norm(own.double().numpy()) for own in tensors_of(one)] for one in parts]
-    weights = np.ones(len(parts))
-    for own in np.transpose(lengths) / sizes.clip(1):
+    weights: np.ndarray = _within(np.array(lengths), sizes, power).min(1, initial=1)
+    return weights
+
+
+def _by_model(scores: Sequence[Scores], sizes: np.ndarray) -> list[Scores]:
+    """The large errors of poor models would leave room to spoil those of the good ones."""
+    lengths = np.array([one.by_model.flatten().numpy() for one in scores])
+    factors = _within(lengths, sizes, 1).reshape(len(scores), 2, -1).min(1)
+    factors = np.minimum(factors, np.median(factors, axis=1, keepdims=True))  # keeps their order
+    return [one.times(torch.from_numpy(own)) for one, own in zip(scores, factors, strict=True)]
+
+
+def _heeded(scores: list[Scores]) -> np.ndarray:
+    """(nodes,) false for a tenth, if those alone keep in a model that the rest find poor.
+
+    A node with a group of its own is no such one: it speaks for models that suit the rest too.
+    """
+    errors, faulty = np.array([one.errors.numpy() for one in scores]), suspected(len(scores))
+    rivals = total(scores).leads.beaten_by()
+    for model in (model for model, rival in enumerate(rivals) if rival is None):
+        losses = errors[:, [model]] - errors
+        middle = np.sort(losses, axis=0)[faulty:-faulty]
+        doubt = NODES.reach * middle.std(0) * len(middle) ** 0.5
+        beyond = middle.sum(0) - doubt - NODES.outvoted * errors.sum(0)
+        if beyond.max() > 0:
+            return losses[:, beyond.argmax()].argsort().argsort() >= faulty
+    return np.ones(len(scores), dtype=bool)
+
+
+def _within(lengths: np.ndarray, sizes: np.ndarray, power: int) -> np.ndarray:
+    """(nodes, sums) the factors that bring these lengths within the bound."""
+    factors = np.ones_like(lengths)
+    for at, own in enumerate(lengths.T / sizes.clip(1)):
         held = np.sort(own[own > 0])  # a small node may have no client in a sample or a fold
         if faulty := suspected(len(held)):
             limit = NODES.reach**power * held[-1 - faulty]
-            weights = np.minimum(weights, limit / own.clip(limit))
-    return weights
+            factors[:, at] = limit / own.clip(limit)
+    return factors

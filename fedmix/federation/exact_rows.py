@@ -42,6 +42,7 @@ class ExactRows(Preparation):
             lambda: self._blocks(request, view),
             cells=self.kept("cells", key, cut) if self.min_batches > 1 else None,
             left_out=screen.counts if self.min_batches == 1 else (),
+            apart=screen.apart,
             # Found without the curves, which are equal for equal rows.
             find_copies=lambda: self.kept(
                 "copies", self._coding(request), lambda: find_copies(self._encoded(request))

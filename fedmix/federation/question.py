@@ -44,6 +44,10 @@ class Question(Generic[A]):
     def check(self, width: int) -> None:
         """Refuse what a sound server would not ask of batches with `width` whitened columns."""
 
+    def is_possible(self, answer: A) -> bool:
+        """Whether any rows could give this answer, as far as its sums show."""
+        return True
+
     def claim(self, answer: A) -> tuple[float, float] | None:
         """The clients and the rows that an answer says its node has, if it says."""
         return None

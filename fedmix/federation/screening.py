@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from fedmix.core.policy import GAPS
 from fedmix.core.robust.copies import find_copies
-from fedmix.core.robust.gaps import far_values, may_have_far_values
+from fedmix.core.robust.gaps import far_values, is_code, may_have_far_values
 from fedmix.core.robust.targets import far_targets
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import FedmixError
@@ -22,30 +23,38 @@ COPIES = "rows counted once, as they repeat another row of their client"
 CELLS = "rows left out, as their {} lies far from all others on the node"
 TARGETS = "rows left out, as their targets lie far from all others on the node"
 CLIENTS = "rows left out, as their whole client lies far from all others on the node"
+GROUP = "rows of far clients who stay, as they may be a group, but have no say on newcomers"
+SWAYING = "rows of far clients who stay, as they may be a group, and may sway what newcomers get"
 NEEDED = "far rows that stay and may sway the fit, as min-batches needs their clients"
 
 
 @dataclass(frozen=True)
 class Screened:
     data: Table | Arrays
+    kept: np.ndarray  # the positions that its rows had at the start
     notes: list[str] = field(default_factory=list)  # for the data's holder alone
     counts: list[tuple[str, int]] = field(default_factory=list)  # of the rows that go, by column
+    apart: np.ndarray | None = None  # (n,) the rows of far clients who stay
 
     def without(self, far: np.ndarray, why: str, column: str, least: int) -> "Screened":
-        if not far.any():
+        """`far` is a mask of the rows at the start, of which some may have gone by now."""
+        if not (far := far[self.kept]).any():
             return self
-        data, (owners, labels) = self.data, numbered_clients(self.data)
-        stay = len(owners[~far].unique()) < min(least, len(labels))
-        places = np.flatnonzero(far) if data.places is None else data.places[far]
+        owners, labels = numbered_clients(self.data)
+        if len(owners[~far].unique()) < min(least, len(labels)):
+            return self.noting(far, NEEDED)
+        rest, counts = np.flatnonzero(~far), [*self.counts, (column, int(far.sum()))]
+        return Screened(self.data.take(rest), self.kept[rest], self.noting(far, why).notes, counts)
+
+    def noting(self, far: np.ndarray, what: str) -> "Screened":
+        owners, labels = numbered_clients(self.data)
+        places = np.flatnonzero(far) if self.data.places is None else self.data.places[far]
         rows = (
             f"row {int(place)} (client {quoted(labels[owner])})"
             for place, owner in zip(places, owners[far].tolist(), strict=True)
         )
-        note = f"{NEEDED if stay else why}: {len(places):,}; check {listed(rows, most=5)}"
-        if stay:
-            return replace(self, notes=[*self.notes, note])
-        counts = [*self.counts, (column, len(places))]
-        return Screened(data.take(np.flatnonzero(~far)), [*self.notes, note], counts)
+        note = f"{what}: {len(places):,}; check {listed(rows, most=5)}"
+        return replace(self, notes=[*self.notes, note])
 
 
 def screened(data: Table | Arrays, least: int, *, labelled: bool = False) -> Screened:
@@ -53,25 +62,26 @@ def screened(data: Table | Arrays, least: int, *, labelled: bool = False) -> Scr
 
     Other nodes leave copies and hidden outliers to later sums, which have a model to judge by.
     """
-    kept, thorough = Screened(data), least > 1 and not labelled
-    if not len(data.y):
-        return kept
-    if thorough:
+    thorough, notes = least > 1 and not labelled, []
+    if thorough and len(data.y):
         copies, repeats = find_copies(_own_rows(data))
         if repeats.are_copies and copies.any():
-            note = f"{COPIES}: {int(copies.sum()):,}"
-            kept = Screened(data.take((~copies).nonzero()[:, 0].numpy()), [note])
-    found, left = list(_far_cells(kept.data)), np.ones(len(kept.data.y), dtype=bool)
-    for name, far in found:
-        before, kept = kept, kept.without(far[left], CELLS.format(quoted(name)), name, least)
-        left &= ~far | (kept.data is before.data)
-    return kept if labelled else _without_far_targets(kept, least, thorough)
+            data, notes = data.take(np.flatnonzero(~copies)), [f"{COPIES}: {int(copies.sum()):,}"]
+    screen = Screened(data, np.arange(len(data.y)), notes)
+    if not len(data.y):
+        return screen
+    for name, far in _far_cells(data):
+        screen = screen.without(far, CELLS.format(quoted(name)), name, least)
+    return screen if labelled else _without_far_targets(screen, least, thorough)
 
 
 def _far_cells(data: Table | Arrays) -> Iterator[tuple[str, np.ndarray]]:
     owners = numbered_clients(data)[0].numpy()
     if isinstance(data, Arrays):
         x = data.x.numpy()
+        if x.shape[1] >= GAPS.many_columns:
+            yield "x", far_values(np.maximum(x.max(1), -x.min(1)).astype(float), owners)
+            return
         for column in np.flatnonzero(_may_have_far_values(x)):
             yield f"x[:, {column}]", far_values(x[:, column].astype(float), owners)
         return
@@ -80,20 +90,27 @@ def _far_cells(data: Table | Arrays) -> Iterator[tuple[str, np.ndarray]]:
             yield str(name), far_values(values, owners)
 
 
-def _without_far_targets(kept: Screened, least: int, thorough: bool) -> Screened:
-    data, y = kept.data, targets_of(kept.data)
+def _without_far_targets(screen: Screened, least: int, thorough: bool) -> Screened:
+    data, y = screen.data, targets_of(screen.data)
     suspects = np.zeros(len(y), dtype=bool)
     if _has_suspects(y):
         suspects = far_values(y, numbered_clients(data)[0].numpy())
     if not (thorough or suspects.any()):
-        return kept
-    name = data.target if isinstance(data, Table) else "y"
-    odd, clients = far_targets(_own_rows(data), suspects)
-    if suspects.any() and (y[suspects] == y[suspects][0]).all():  # a code, whatever the features
-        odd |= suspects & ~clients & (y < 0)
-    before, kept = kept, kept.without(odd, TARGETS, name, least)
-    return kept.without(
-        clients if kept.data is before.data else clients[~odd], CLIENTS, name, least
+        return screen
+    far, name = (
+        far_targets(_own_rows(data), suspects),
+        data.target if isinstance(data, Table) else "y",
+    )
+    screen = replace(screen, kept=np.arange(len(y)))
+    screen = screen.without(far.odd | is_code(y), TARGETS, name, least)
+    screen = screen.without(far.clients, CLIENTS, name, least)
+    if not (group := far.group[screen.kept]).any():
+        return screen
+    # Sums with and without them would give a sums-only node's far clients away.
+    return (
+        screen.noting(group, SWAYING)
+        if least > 1
+        else replace(screen.noting(group, GROUP), apart=group)
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +36,7 @@ class NodeView:
     masked: bool = False  # whether the answer goes into a masked sum, which takes no lists
     find_copies: Callable[[], tuple[Tensor, Repeats]] | None = None
     left_out: Sequence[tuple[str, int]] = ()  # far rows by column, if the server may know
+    apart: np.ndarray | None = None  # (n,) the rows of far clients who may be a group
     noise: Noise | None = None  # that a private answer gets
 
     @staticmethod

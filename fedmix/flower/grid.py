@@ -4,18 +4,17 @@ import secrets
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
 
-from flwr.app import Message, RecordDict, UserConfig
+from flwr.app import Context, Message, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 from flwr.supercore.run import Run
 
 from fedmix.flower import records
-from fedmix.flower.cache import ResidentContext
 
 FIRST_NODE = records.SERVER + 1
 
 
-class InProcessContext(ResidentContext):
+class InProcessContext(Context):
     """Of a node that cannot restart, so that its state lasts as long as its run."""
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from flwr.app import Message, RecordDict
 
-from fedmix.errors import FedmixError
+from fedmix.errors import FedmixError, require
 from fedmix.federation.aggregation import check_answer
 from fedmix.federation.question import ATTEMPTS
 from fedmix.federation.request import Request
@@ -149,6 +149,7 @@ class Inquiry:
     def _take(self, node: int, reply: Message) -> None:
         answer = records.unpack(reply.content, self.request.question.answer_type, self.largest)
         check_answer(answer, self.blank)
+        require(self.request.question.is_possible(answer), "no rows could have such sums")
         self.answers[node] = _digest(reply), answer
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import ssl
 from contextlib import closing
 from http.client import HTTPSConnection
@@ -11,7 +12,7 @@ import pytest
 import torch
 
 import fedmix
-from examples.loopback import HOST, NGINX, federation
+from examples.loopback import HOST, NGINX, federation, kill
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from tests.support import PROJECT, shops
 
@@ -107,3 +108,31 @@ def test_a_deployment_behind_its_proxy_gives_the_in_process_model(tmp_path):
     assert report["metrics"]["clients"] == 80
     assert ["'price' is about 1,000 times" in one["cause"] for one in report["incidents"]] == [True]
     assert not (tmp_path / "checkpoint.fedmix").exists()
+
+
+def test_fedmix_node_runs_no_code_of_a_run_and_keeps_its_budget_over_restarts(tmp_path):
+    """The fit is secure and private, so a node must keep its state from message to message."""
+    written, names = tmp_path / "written", ("north", "south")
+    config = {"target": "sales", "output": tmp_path, "min-nodes": 2, "max-exchanges": 30}
+    config |= {"secure": True, "epsilon": 50.0, "groups": 1}
+    with federation(tmp_path / "flower") as running:
+        with (running.app / "client_app.py").open("a") as app:
+            app.write(f"open({str(written)!r}, 'w').close()\n")
+        for seed, name in enumerate(names):
+            shops(seed, clients=200).to_csv(tmp_path / f"{name}.csv", index=False)
+            files = {"data": tmp_path / f"{name}.csv", "output": tmp_path / name}
+            running.add_node(name, files | {"client": "shop", "secure": True, "total-epsilon": 51})
+        running.run(config)
+        report = json.loads((tmp_path / "report.json").read_text())
+        kill(running.named["north"], signal.SIGTERM)
+        assert running.named["north"].wait(30) == 0
+        running.restart("north")
+        running.run(config)
+    assert report["finished"] and not report["incidents"] and not written.exists()
+    model = fedmix.load(tmp_path / "north" / "model.fedmix")
+    assert model.privacy["epsilon"] == pytest.approx(report["privacy"]["epsilon"])
+    assert model.candidates[0, 1] == pytest.approx(5, abs=1)
+    incidents = json.loads((tmp_path / "report.json").read_text())["incidents"]
+    assert len({one["node"] for one in incidents if "over all runs" in one["cause"]}) == 2
+    log = (running.folder / "north.log").read_text()
+    assert f"have spent epsilon={report['privacy']['epsilon']:.2f} of total-epsilon=51" in log

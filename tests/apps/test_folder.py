@@ -4,6 +4,7 @@ from io import BytesIO
 
 import pytest
 from flwr.cli.build import build_fab_from_disk
+from flwr.supercore.fab_format_version import normalize_and_validate_fab_format
 
 from fedmix import FedmixError
 from fedmix.apps.folder import write_app
@@ -24,6 +25,9 @@ def test_the_app_has_the_checkouts_keys_and_explains_each(tmp_path):
 def test_the_bundle_holds_nothing_else_of_the_folder(tmp_path):
     written = write_app(tmp_path)
     (tmp_path / "report.json").write_text("{}")
+    project = tomllib.loads((tmp_path / "pyproject.toml").read_text())
+    assert normalize_and_validate_fab_format(project).fab_format_version == 1
+    assert (tmp_path / "LICENSE").read_text() == (PROJECT / "LICENSE").read_text()
     names = zipfile.ZipFile(BytesIO(build_fab_from_disk(tmp_path))).namelist()
     assert set(names) - {".info/CONTENT"} == set(written) - {"nginx.conf"}
 

@@ -3,6 +3,7 @@ from flwr.app import Context, RecordDict
 
 from fedmix import FedmixError
 from fedmix.apps.client import load
+from fedmix.apps.supernode import run_node
 from tests.support import shops
 
 RUN = {
@@ -103,3 +104,18 @@ def test_a_node_may_have_keys_of_its_own(tmp_path):
     node = {"data": str(tmp_path / "own.csv"), "output": str(tmp_path), "client": "shop"}
     node |= dict.fromkeys([*own, "epsilon", "delta"], 1)
     assert len(load(context(node, target="sales")).y) == 800
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ("output='out'", "needs `data`"),
+        ("data='absent.csv' output='out'", "no file absent.csv"),
+        ("data=unquoted.csv", "cannot read --node-config"),
+        ("data='.' output='out' total_epsilon=2", "write `total-epsilon`"),
+        ("data='.' output='out' total-epsilon=2", "set `client`"),
+    ],
+)
+def test_fedmix_node_checks_its_config_before_it_connects(config, cause):
+    with pytest.raises(FedmixError, match=cause):
+        run_node("", config, True, None, None)

@@ -1,4 +1,4 @@
-"""A sums-only node leaves out wild and copied rows by itself, and nothing else."""
+"""A node leaves out far rows by itself, and a sums-only one its copies too. Nothing else goes."""
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,12 @@ USUAL = {
     "mostly zero": lambda rng, x, noise: (noise > 1.5) * rng.gamma(2, 100, 600),
     "constant": lambda rng, x, noise: 0 * noise,
     "exact": lambda rng, x, noise: x @ [1, 2, 3],
-    "a far group": lambda rng, x, noise: noise + 1000 * (OWNERS < 5),
+    "a far group": lambda rng, x, noise: noise + 300 * (OWNERS < 5),
     "a rare column": lambda rng, x, noise: noise + 1000 * rare_flag(x),
-    "a far x": lambda rng, x, noise: far_x(x) + noise,
+    "skewed columns": lambda rng, x, noise: np.exp(2 * x, out=x)[:, 0] + noise,
+    "giant clients": lambda rng, x, noise: np.exp(2 * noise[OWNERS]) * (10 + x[:, 0]),
+    "doses": lambda rng, x, noise: noise + np.log(np.power(10.0, OWNERS % 8, out=x[:, 0])),
+    "signed levels": lambda rng, x, noise: noise + np.subtract(OWNERS % 30, 1, out=x[:, 0]),
 }
 
 
@@ -37,19 +40,13 @@ def rare_flag(x):
     return x[:, 2]
 
 
-def far_x(x):
-    y = x[:, 0].copy()
-    x[0, 0] = 1e4
-    return y
-
-
 @pytest.mark.parametrize("kind", USUAL)
 @pytest.mark.parametrize("seed", range(3))
 def test_awkward_rows_are_not_wild(kind, seed):
     rng, x, noise = drawn(seed)
     y = USUAL[kind](rng, x, noise)
     data = hold(x, y, OWNERS)
-    assert screened(data, 2) == (data, [])
+    assert screened(data, 2).data is screened(data, 1).data is data
 
 
 @pytest.mark.parametrize("hidden_by", ["nothing", "slopes", "levels"])
@@ -58,15 +55,48 @@ def test_a_wild_target_is_found_within_the_targets_range(hidden_by):
     x[7], levels = 0, np.r_[0, 0, rng.normal(size=98)][OWNERS]
     y += 100 * {"nothing": 0, "slopes": x[:, 0], "levels": levels}[hidden_by]
     y[7] += 200
-    kept, notes = screened(hold(x, y, OWNERS), 2)
-    assert kept.y.tolist() == np.delete(y, 7).tolist() and notes[0].endswith("clients '1'")
+    kept = screened(hold(x, y, OWNERS), 2)
+    assert kept.data.y.tolist() == np.delete(y, 7).tolist()
+    assert kept.notes[0].endswith("row 7 (client '1')")
+
+
+@pytest.mark.parametrize(
+    ("usual", "slip", "rows"),
+    [
+        (lambda x: 40 + 10 * x, 999_999, [7]),
+        (lambda x: 40 + 10 * x, 999, range(0, 600, 10)),
+        (lambda x: 40 + 10 * x, -1, range(0, 600, 4)),
+        (lambda x: 2010 + x.round(), 0, [7, 300]),
+        (lambda x: x.round().clip(-2, 2) + 3, 99, [7]),
+        (lambda x: 1.0 * (x > 0), 9, [7, 8, 300]),
+        (lambda x: 80 + 15 * x, 80_000, range(12)),
+    ],
+    ids=["sentinel", "many", "a code", "year", "five levels", "flag", "two clients in grams"],
+)
+@pytest.mark.parametrize("table", [False, True])
+def test_far_cells_go_and_their_rows_are_named(usual, slip, rows, table):
+    _, x, y = drawn()
+    x[:, 1] = usual(x[:, 1])
+    x[list(rows), 1] = slip
+    frame = pd.DataFrame(x, columns=[*"abc"], index=np.arange(600) + 2)
+    kept = screened(hold(frame if table else x, y, OWNERS), 1)
+    assert kept.data.y.tolist() == np.delete(y, list(rows)).tolist()
+    assert kept.counts == [("b" if table else "x[:, 1]", len(rows))]
+    assert f"check row {rows[0] + 2 * table} (client '{rows[0] // 6}')" in kept.notes[0]
+
+
+def test_far_cells_in_two_columns_and_a_far_count():
+    rng, x, _ = drawn()
+    y = rng.poisson(np.exp(x[:, 0]))
+    x[[3, 5], 0], x[[5, 500], 2], y[400] = 1e4, -1e4, 999_999
+    assert screened(hold(x, y, OWNERS), 1).counts == [("x[:, 0]", 2), ("x[:, 2]", 1), ("y", 1)]
 
 
 def test_a_wild_client_stays_if_the_node_needs_it():
     _, x, y = drawn()
     y[:6] += 1e4
-    assert [len(screened(hold(x, y, OWNERS), least)[0].y) for least in (99, 100)] == [594, 600]
-    assert "may sway" in screened(hold(x, y, OWNERS), 100)[1][0]
+    assert [len(screened(hold(x, y, OWNERS), least).data.y) for least in (99, 100)] == [594, 600]
+    assert "may sway" in screened(hold(x, y, OWNERS), 100).notes[0]
 
 
 @pytest.mark.parametrize(

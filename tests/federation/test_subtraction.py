@@ -81,7 +81,7 @@ def test_rows_of_a_withheld_class_are_in_no_sum_before_they_are_left_out():
     first = node.answer(state.request())
     state, _ = state.advance(first)
     second = node.answer(state.request())
-    assert second.arrays == [[39, 780]] and not first.arrays and not first.magnitudes
+    assert second.arrays == [[39, 780]] and not first.arrays and not first.columns
 
 
 def spoilt(kind):
@@ -94,6 +94,9 @@ def spoilt(kind):
         return Arrays.of(x[again], y[again], owners[again])
     if kind == "subtle":  # too near for the node's own screen, but wild to a sharp model
         y[0] += 3
+    elif kind == "hidden":  # not far among the targets, but wild to least squares
+        x[:, 1] *= 30
+        y = x @ [1, -2] + 0.3 * rng.normal(size=480) + 100 * (np.arange(480) == 0)
     else:
         y[: {"target": 1, "client": 8}[kind]] += 1e4
     return Arrays.of(x, y, owners)
@@ -137,7 +140,8 @@ def row_counts(rows, least):
 )
 def test_all_sums_of_a_fit_cover_the_same_rows(kind, kept):
     assert row_counts(spoilt(kind), LEAST) == [kept] * 6
-    assert len(set(row_counts(spoilt(kind), 1)[:4])) > 1
+    # An ordinary node screens far targets too, but leaves the rest to later sums.
+    assert (len(set(row_counts(spoilt(kind), 1)[:4])) > 1) == (kind in ("copies", "subtle"))
 
 
 def moments_less_step(rows, least):
@@ -154,7 +158,7 @@ def moments_less_step(rows, least):
 
 
 def test_subtraction_gives_a_wild_row_of_an_ordinary_node_alone():
-    rows = spoilt("target")
+    rows = spoilt("hidden")
     assert moments_less_step(rows, 1)[0, 1:] == pytest.approx(rows.x[0] - rows.x.mean(0))
     assert moments_less_step(rows, LEAST).abs().max() < 1e-8
 

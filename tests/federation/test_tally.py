@@ -125,11 +125,11 @@ def test_no_name_tells_of_a_nodes_numbers():
 
 
 def test_every_field_of_a_survey_is_provided_for():
-    """A new one must be made a trait or a sum in fedmix/privacy/tally.py, or it would be lost."""
-    sums = {"present", "missing", "mean", "spread", "categories", "unlisted"}
+    """A new one must be made a trait or a sum in the tally, or it would be lost."""
+    sums = {"present", "missing", "mean", "spread", "categories", "unlisted", "within"}
     assert ColumnSurvey.model_fields.keys() == tally.COLUMN_TRAITS | sums
     parts = {"rows", "columns", "outcome", "measures"}
     assert Survey.model_fields.keys() == tally.TABLE_TRAITS | parts
     assert TargetSurvey.model_fields.keys() == tally.TARGET_TRAITS | {"labels", "left_out"}
     others = {name for name, kind in Census.__annotations__.items() if kind is not torch.Tensor}
-    assert others == {"targets", "tables", "arrays", "magnitudes"}
+    assert others == {"targets", "tables", "arrays", "columns", "left_out"}

@@ -9,6 +9,7 @@ import torch
 from flwr.app import Array, ArrayRecord, Error, Message
 from flwr.serverapp.strategy import Strategy
 
+import fedmix
 from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixError, FedmixWarning
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
@@ -57,7 +58,7 @@ def test_flowers_own_loop_drives_the_strategy():
 
 
 def test_losing_three_replies_in_ten_stays_near_the_oracle():
-    """benchmarks/federation.py tries this at full size."""
+    """benchmarks/systems/federation.py tries this at full size."""
     rng = random.Random(0)
     lossy = faulty(lambda replies, _: [reply for reply in replies if rng.random() > 0.3])
     model = run(grid_of(SAMPLE, 10, lossy)).model
@@ -67,8 +68,31 @@ def test_losing_three_replies_in_ten_stays_near_the_oracle():
 
 def test_a_fraction_of_the_nodes_is_asked():
     model = run(grid_of(SAMPLE, 10), fraction=0.3).model
-    assert {e["nodes"] for e in model.trace if e["stage"] == "refine"} == {3}
+    assert {e["nodes"] for e in model.trace if e["stage"] == "refine"} <= {3, 1}  # the rest of ten
     assert model.trace[-1]["nodes"] == 10 and worst_miss(model, TRUTH.weights) < 0.3
+
+
+@pytest.mark.trial
+def test_sampled_devices_are_as_good_as_asking_all():
+    table = shops(clients=200)
+    whole = fedmix.fit(table, "sales", "shop")
+    model = fedmix.fit(table, "sales", "shop", nodes=200, fraction=0.05)
+    assert len(model.trace) <= 100 and {e["nodes"] for e in model.trace[2:-1]} == {10}
+    order, other = (one.candidates[:, 0].argsort() for one in (model, whole))
+    errors = whole.standard_errors[other]
+    assert ((model.candidates[order] - whole.candidates[other]).abs() < errors).all()
+    assert model.standard_errors[order] == pytest.approx(errors, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:the fit did not converge")
+def test_a_fit_that_cannot_hear_every_node_says_so_and_widens_its_errors():
+    table, options = shops(clients=40), {"groups": 1, "deviation": False}
+    with pytest.warns(FedmixWarning, match="no step heard more than 25% .* to 80 or more"):
+        model = fedmix.fit(
+            table, "sales", "shop", nodes=40, fraction=0.05, max_exchanges=20, **options
+        )
+    whole = fedmix.fit(table, "sales", "shop", **options)
+    assert len(model.trace) <= 20 and (model.standard_errors > 1.7 * whole.standard_errors).all()
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

@@ -1,9 +1,10 @@
 """A node's own count of the privacy that it has spent."""
 
+import re
 from dataclasses import replace
 
 import pytest
-from dp_accounting import get_epsilon_gaussian
+from dp_accounting import get_epsilon_gaussian, get_sigma_gaussian
 from flwr.app import Context, Message, Metadata, RecordDict
 
 import fedmix
@@ -11,6 +12,7 @@ from fedmix import FedmixError
 from fedmix.federation.dp.budget import Budget
 from fedmix.federation.request import Charge, Request
 from fedmix.flower import FedMix, InProcessGrid, make_client_app, records
+from fedmix.flower.ledger import what_is_left
 from fedmix.recipes.catalogue import AnyRequest
 from fedmix.recipes.private.counting import AskCounts
 from tests.recipes.private.conftest import repeatable_noise  # noqa: F401
@@ -93,3 +95,23 @@ def test_the_epsilon_asked_is_kept_and_stated_beside_the_one_spent(tmp_path):
     assert model.privacy == strategy.report["privacy"]
     assert model.privacy["epsilon"] < model.privacy["epsilon_asked"] == 2
     assert "What is proved is the epsilon asked, 2." in str(model)
+
+
+def test_a_budget_over_all_runs_outlasts_the_node_and_refuses_before_the_table_is_read(tmp_path):
+    loads, config = [], {"total-epsilon": 2.5, "data": str(tmp_path / "own.csv")}
+
+    def fit(epsilon, **more):
+        app = make_client_app(lambda _: loads.append(1) or (ROWS, "y", "client"))
+        return run(InProcessGrid(app, [config | more]), **SIMPLE | {"epsilon": epsilon})
+
+    assert what_is_left(config).endswith("allows one run with epsilon=2.5.")
+    spent = fit(2).model.privacy["epsilon"]
+    shown, left = map(float, re.findall(r" epsilon=(\d\.\d+)", what_is_left(config)))
+    # Gaussian mechanisms compose by their inverse variances.
+    whole, used = (get_sigma_gaussian(epsilon, 0.9e-6) ** -2 for epsilon in (2.5, spent))
+    assert shown == pytest.approx(spent, abs=0.01)
+    assert left == pytest.approx(get_epsilon_gaussian((whole - used) ** -0.5, 0.9e-6), abs=0.011)
+    for refused, cause in (left + 0.02, "over all runs"), (None, "requires differential privacy"):
+        with pytest.raises(FedmixError, match=cause):
+            fit(refused, output="elsewhere")
+    assert len(loads) == 1 and fit(left).report["finished"]

@@ -62,7 +62,7 @@ def test_a_position_in_a_frame_counts_all_its_columns_unless_it_is_a_label():
     assert named_attributes(pd.DataFrame(columns=[1, 0]), 1) == (1,)
 
 
-@pytest.mark.parametrize(("column", "value"), [("region", "west"), ("age, years", np.nan)])
+@pytest.mark.parametrize(("column", "value"), [("region", "west"), ("age, years", 99.0)])
 def test_one_that_varies_is_named_and_its_client_stays_on_the_node(column, value):
     def check(frame):
         rows = Arrays.encode(Table.from_frame(frame, "id", "y"), ENCODING)

@@ -79,6 +79,22 @@ class Scores:
         variances = (squares - gains.square() / self.clients.clamp(min=1)).clamp(min=0)
         return Leads(gains, variances.sqrt(), self.errors, CHOICE.decisive)
 
+    @property
+    def moments(self) -> Tensor:
+        """(1 + M, 1 + M) the sum of v·vᵀ, where v is 1 and then a client's errors."""
+        first = torch.cat([self.clients[None], self.errors])
+        return torch.cat([first[None], torch.column_stack([self.errors, self.products])])
+
+    @property
+    def by_model(self) -> Tensor:
+        """(2, M) how large its sums are."""
+        return torch.stack([self.errors, self.products.diagonal().clamp(min=0).sqrt()])
+
+    def times(self, factors: Tensor) -> "Scores":
+        """With each model's errors multiplied by one of the (M,) factors."""
+        products = self.products * factors.outer(factors)
+        return replace(self, errors=self.errors * factors, products=products)
+
     def without(self, models: list[int]) -> "Scores":
         kept = [model for model in range(len(self.errors)) if model not in models]
         return replace(

@@ -16,11 +16,11 @@ def beyond_gap(
     most: float,
     ratio: float,
     owners: np.ndarray | None = None,
-    unaided: float = math.inf,
+    unaided: float | None = None,
 ) -> np.ndarray:
     """(n,) the far ones: at `most` so many, each over `ratio` times as distant as any other.
 
-    An owner's distances count as one. If too few are left to show a tail, `unaided` is the ratio.
+    An owner's distances count as one. If too few are left to show a tail, the ratio is `unaided`.
     """
     owners = np.arange(len(distances)) if owners is None else owners
     largest = np.sort(distances[distances > 0])[::-1][: int(most) + 1]
@@ -28,13 +28,11 @@ def beyond_gap(
         far, gap = distances >= largest[last], math.log(largest[last] / largest[last + 1])
         rest = np.zeros(owners.max() + 1)
         np.maximum.at(rest, owners[~far], distances[~far])
-        rest = rest if np.count_nonzero(rest) >= 2 * GAPS.shortest_tail else distances[~far]
         rest = np.log(np.sort(rest[rest > 0])[::-1])
         if len(rest) < 2 * GAPS.shortest_tail:
-            unexplained = gap > math.log(unaided)
-        else:
-            unexplained = _is_unexplained(gap, len(np.unique(owners[far])), rest)
-        if unexplained:
+            if gap > math.log(unaided or max(ratio, GAPS.unaided)):
+                return far
+        elif _is_unexplained(gap, len(np.unique(owners[far])), rest):
             return far
     return np.zeros(len(distances), dtype=bool)
 
@@ -54,9 +52,10 @@ def far_values(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
     present = values[~np.isnan(values)]
     if not len(present):
         return np.zeros(len(values), dtype=bool)
-    code = _is_code(values, present)
-    distances = np.nan_to_num(np.abs(values - np.median(present))) * ~code
-    return code | beyond_gap(distances, max(1, GAPS.minority * len(present)), GAPS.ratio, owners)
+    code = is_code(values)
+    distances = np.nan_to_num(np.abs(values - (middle := np.median(present)))) * ~code
+    far = beyond_gap(distances, max(1, GAPS.minority * len(present)), GAPS.ratio, owners)
+    return code | far & (distances >= GAPS.other_size * abs(middle))
 
 
 def may_have_far_values(sample: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -67,9 +66,9 @@ def may_have_far_values(sample: np.ndarray, low: np.ndarray, high: np.ndarray) -
     return (reach > GAPS.ratio * usual) | (low < 0) & (low % 1 == 0)
 
 
-def _is_code(values: np.ndarray, present: np.ndarray) -> np.ndarray:
+def is_code(values: np.ndarray) -> np.ndarray:
     """Where sizes have no sign, one such as −1 is far however near it lies."""
-    negative = present[present < 0]
+    present, negative = values[~np.isnan(values)], values[values < 0]
     if (
         1 < len(negative) < len(present) / 2
         and negative.min() == negative.max() == negative[0] // 1

@@ -4,6 +4,8 @@ The yardstick is one regression for all its clients. That is coarser than a fitt
 finds only what would swamp the other rows' squared errors.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import torch
@@ -20,8 +22,16 @@ RIDGE = 1e-8  # rows, on columns whose range is 1
 EXACT = 1e-4  # of the targets' spread: smaller residuals are rounding, and the ridge
 
 
-def far_targets(rows: Rows, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) masks of the odd far target of a usual client, and of far clients who make no group.
+class FarTargets(NamedTuple):
+    """(n,) masks of rows."""
+
+    odd: np.ndarray  # the odd one of a usual client
+    clients: np.ndarray  # of far clients who are too few, or too far, to be a group
+    group: np.ndarray  # of those who may be one
+
+
+def far_targets(rows: Rows, suspects: np.ndarray) -> FarTargets:
+    """By their residuals.
 
     `suspects` are far among the targets themselves. The features may yet excuse them.
     """
@@ -51,7 +61,7 @@ def far_targets(rows: Rows, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarra
     rare = differing.sum() <= max(1, GAPS.rare_clients * len(sizes))
     odd = for_own & few(for_own)[owned] | for_all & ~differing[owned]
     clients = differing if rare else ~few(far(residuals, GAPS.no_group))
-    return odd & ~differing[owned], clients[owned]
+    return FarTargets(odd & ~differing[owned], clients[owned], (differing & ~clients)[owned])
 
 
 def _regression(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

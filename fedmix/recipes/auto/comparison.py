@@ -60,7 +60,7 @@ class Comparison:
             lost = rivals is not None and rivals[position] is not None
             models.append(replace(one, resting=one.resting or lost))
         names = (self.models[position].name for position in failed)
-        first_fold = (one.fits[0].predictive for one in self.models)
+        first_fold = [one.fits[0].predictive for one in self.models]
         cap = error_cap(first_fold, context) if scores else self.cap
         return Comparison(
             tuple(models), (*self.failed, *names), scores and scores.without(failed), cap

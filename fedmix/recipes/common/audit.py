@@ -7,17 +7,17 @@ targets merely differ stays, since it may hold a group.
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fedmix.core.policy import GAPS, NODES
 from fedmix.core.robust.gaps import beyond_gap
 from fedmix.errors import require
 from fedmix.federation.question import Verdict
-from fedmix.schema import TargetSurvey
+from fedmix.schema import Encoding, TargetSurvey
 from fedmix.schema.limits import MAX_MAGNITUDE
 from fedmix.schema.target import plain_label
 from fedmix.schema.text import folded, listed, quoted
@@ -28,7 +28,6 @@ LIKELY_ROWS = 10  # of a class, that a node would be expected to have
 NEARLY = 0.2  # a power of ten, in its logarithm
 ROUNDING = 1e-6  # of a mean or a variance
 
-IMPOSSIBLE = "it was set aside, as no rows could have the moments that it sent"
 SAME = (
     "it holds the same rows as another node, so they count twice, and standard errors are too small"
 )
@@ -54,7 +53,8 @@ def far_columns(nodes: Mapping[int, list[Column]]) -> dict[int, Verdict]:
     for node, own in nodes.items():
         for column in own:
             columns[folded(column.name)][node] = column
-    findings, verdicts = defaultdict(list), {}
+    findings: defaultdict[int, list[str]] = defaultdict(list)
+    verdicts = {}
     for _, held in sorted(columns.items()):
         for node, (how, fatal) in _far(held).items():
             finding = f"column {quoted(held[node].name)} {how}"
@@ -80,9 +80,9 @@ def _far(held: dict[int, Column]) -> dict[int, tuple[str, bool]]:
     distances = np.hypot(means - np.median(means), spreads)
     smallness = np.where(varies, 1 / sizes.clip(np.finfo(float).tiny), 0)
     limit = GAPS.no_group if is_target else NODES.far_column
-    fatal = beyond_gap(distances, most, limit, unaided=max(limit, NODES.unaided))
-    limit = max(limit, NODES.unaided)
-    fatal |= beyond_gap(smallness, most, limit, unaided=limit)
+    fatal = beyond_gap(distances, most, limit) | beyond_gap(
+        smallness, most, max(limit, GAPS.unaided)
+    )
     far = fatal | beyond_gap(distances, most, GAPS.ratio, unaided=NODES.far_column) & is_target
     found = {}
     for node, place in zip(np.array(list(held), object)[far], np.flatnonzero(far), strict=True):
@@ -114,26 +114,31 @@ def other_labels(nodes: Mapping[int, TargetSurvey]) -> dict[int, Verdict]:
     return verdicts
 
 
-def columns_of(moments: Tensor, origin: Tensor, names: list[str]) -> list[Column]:
-    """From the sum of v·vᵀ, where v = [1, (x, y) − origin]. The last name is the target's."""
+def of_array(columns: list[Column]) -> list[Column]:
+    """An array's features by their positions, or as one if they are many."""
+    if len(columns) < GAPS.many_columns:
+        return [replace(one, name=f"x[:, {at}]") for at, one in enumerate(columns)]
+    size = max(math.hypot(one.mean, one.spread) for one in columns)
+    return [Column("x", False, 0, size)]
+
+
+def columns_of(moments: Tensor, origin: Tensor, encoding: Encoding | None) -> list[Column]:
+    """From the sum of v·vᵀ, where v = [1, (x, y) − origin]. The target comes last."""
     shifts, squares = moments[0, 1:] / moments[0, 0], moments.diagonal()[1:] / moments[0, 0]
-    spreads = (squares - shifts**2).clamp(0, MAX_MAGNITUDE).sqrt().tolist()
-    means = (origin + shifts).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE).tolist()
-    targets = [False] * (len(names) - 1) + [True]
-    return [*map(Column, names, targets, means, spreads)]
-
-
-def impossible(moments: Mapping[int, tuple[Tensor, ...]]) -> dict[int, Verdict]:
-    """Nodes whose sums of v·vᵀ are not positive semidefinite."""
-
-    def is_possible(sums: Tensor) -> bool:
-        unit = sums.diagonal().abs().clamp(min=torch.finfo(sums.dtype).tiny).rsqrt()
-        padded = sums * unit * unit[:, None] + math.sqrt(ROUNDING) * torch.eye(len(sums))
-        return bool(sums[0, 0] > 0 or not sums.any()) and not torch.linalg.cholesky_ex(padded).info
-
-    return {
-        n: Verdict(IMPOSSIBLE, 0) for n, own in moments.items() if not all(map(is_possible, own))
-    }
+    variances = (squares - shifts**2).clamp(max=MAX_MAGNITUDE)
+    spreads = variances.where(variances > ROUNDING * squares, 0).sqrt().tolist()
+    *x, y = zip(
+        (origin + shifts).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE).tolist(), spreads, strict=True
+    )
+    if encoding is None:
+        return [*of_array([Column("", False, *pair) for pair in x]), Column("y", True, *y)]
+    # The survey leaves out dates too: nodes may well cover other periods.
+    numbers = [one.kind == "number" for one in encoding.features for _ in one.names]
+    named = compress(zip(encoding.names, x, strict=False), numbers)  # a head's moments have no x
+    return [
+        *(Column(name, False, *pair) for name, pair in named),
+        Column(encoding.target, True, *y),
+    ]
 
 
 def copied(moments: Mapping[int, Tensor]) -> dict[int, Verdict]:

@@ -1,7 +1,7 @@
 """One of the models that are compared, with the state of its EM in each fold."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
@@ -12,7 +12,7 @@ from fedmix.core.mixture.covariance import Structure
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import moved, tuned
-from fedmix.core.policy import CHOICE, EM, TUNING
+from fedmix.core.policy import CHOICE, EM, ROBUST, TUNING
 from fedmix.federation.context import FOLDS, FitContext
 from fedmix.federation.sampling import Window
 from fedmix.recipes.common.em_questions import AskDrifts, AskStep, AskTuning, StepAnswer
@@ -161,7 +161,9 @@ def total_loss(context: FitContext) -> float:
     return (context.rows + context.copies) * context.frame.response.loss
 
 
-def error_cap(models: Iterable[Mixture], context: FitContext) -> float:
+def error_cap(models: Sequence[Mixture], context: FitContext) -> float:
     """On one client's error."""
     loss = median(typical_loss(one, context) for one in models)
+    if context.frame.response.family.linear:  # a few far clients may have swayed most models
+        loss = min(loss, ROBUST.swayed * min(float(one.typical_dispersion) for one in models))
     return CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)

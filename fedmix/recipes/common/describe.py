@@ -16,6 +16,7 @@ from fedmix.core.policy import PRIORS
 from fedmix.core.robust.copies import Repeats
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
+from fedmix.federation.aggregation import are_moments
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Question, Stage, Verdict, expect_shapes
 from fedmix.federation.view import NodeView
@@ -34,7 +35,7 @@ NO_TRIALS = (
 @dataclass(frozen=True)
 class Moments:
     by_row: Tensor  # the sum of v·vᵀ, where v = [1, (x, y) − origin]
-    by_client: Tensor  # the same, with each client's rows counting as one
+    by_client: Tensor  # the same, with each client's rows counting as one, and far clients as none
     target: ResponseSums
     repeats: Repeats
     copies: Tensor  # () rows that go, if the repeats are copies
@@ -55,6 +56,9 @@ class AskMoments(Question[Moments]):
     def columns(self) -> int:
         return len(self.origin) - 1
 
+    def is_possible(self, answer: Moments) -> bool:
+        return are_moments(answer.by_row) and are_moments(answer.by_client)
+
     def claim(self, answer: Moments) -> tuple[float, float]:
         return float(answer.sizes.sum()), float(answer.by_row[0, 0])
 
@@ -65,6 +69,7 @@ class AskMoments(Question[Moments]):
         expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
         origin = torch.nn.functional.pad(self.origin, (1, 0))
         weights = 1 / view.blurred(rows.owners.bincount())[rows.owners]
+        weights = weights if view.apart is None else weights * torch.from_numpy(~view.apart)
         usual = weights.median().nan_to_num()  # rows of this weight need only one product
         by_row, unusual = origin.new_zeros(2, len(origin), len(origin))
         for at in range(0, len(rows.y), CHUNK_ROWS):
@@ -105,19 +110,16 @@ class Describing(Stage[Moments]):
         return AskMoments(self.origin[-1:], context.target.likelihood, featureless=True)
 
     def audit(self, answers: Mapping[int, Moments], context: FitContext) -> dict[int, Verdict]:
-        verdicts = audit.impossible({n: (own.by_row, own.by_client) for n, own in answers.items()})
-        held = {n: own for n, own in answers.items() if n not in verdicts and own.by_client.any()}
+        if context.whitening is not None:
+            return {}  # the nodes were judged before the fit added columns of its own
+        held = {n: own for n, own in answers.items() if own.by_row[0, 0] and own.by_client[0, 0]}
         origin, encoding = self.ask(context).origin, context.encoding
-        names = encoding.names if encoding else [f"x[:, {at}]" for at in range(len(origin) - 1)]
-        names = [*names[: len(origin) - 1], encoding.target if encoding else "y"]
-        if len(names) < len(origin) or context.whitening is not None:
-            return verdicts  # the columns that the fit has added are in the target's units
         measured = slice(None if context.target.type.measured else -1)
         columns = {
-            n: audit.columns_of(own.by_row, origin, names)[measured] for n, own in held.items()
+            n: audit.columns_of(own.by_row, origin, encoding)[measured] for n, own in held.items()
         }
         by_client = {node: own.by_client for node, own in held.items()}
-        verdicts |= audit.copied(by_client) | audit.far_columns(columns)
+        verdicts = audit.copied(by_client) | audit.far_columns(columns)
         if not all(one.weight for one in verdicts.values()):
             return verdicts  # the others are asked again
         return verdicts | swaying(by_client, ordered=len(context.classes) <= 2)

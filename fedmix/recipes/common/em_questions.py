@@ -18,7 +18,7 @@ from fedmix.core.mixture.tuning import neighbours
 from fedmix.core.mixture.validation import Scores, scored_batches, weighed_errors
 from fedmix.core.policy import CHOICE, NODES, TUNING
 from fedmix.errors import require
-from fedmix.federation.aggregation import bounded, total
+from fedmix.federation.aggregation import are_moments, bounded, total
 from fedmix.federation.question import Question, expect_modest
 from fedmix.federation.sampling import Window
 from fedmix.federation.view import NodeView
@@ -213,6 +213,10 @@ class AskFits(Question[FitAnswer]):
         require(
             all(mixture.columns == width for mixture in mixtures), "an array has the wrong shape"
         )
+
+    def is_possible(self, answer: FitAnswer) -> bool:
+        scores = answer.scores
+        return scores is None or (are_moments(scores.moments) and bool((scores.errors >= 0).all()))
 
     def measured(self, answer: FitAnswer) -> FitAnswer:
         return replace(answer, steps=tuple(map(AskStep.measured, self.steps, answer.steps)))

@@ -15,7 +15,7 @@ from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Question, Stage, Verdict
 from fedmix.federation.view import NodeView
-from fedmix.recipes.common.audit import Column, far_columns, other_labels
+from fedmix.recipes.common.audit import Column, far_columns, of_array, other_labels
 from fedmix.recipes.common.census import Census
 from fedmix.recipes.common.masked_census import Names
 from fedmix.schema import Encoding, Survey, Table, Target
@@ -36,7 +36,6 @@ class AskCensus(Question[Census]):
     family: FamilyName | None = None
     recount: bool = False  # whether the classes are agreed already
     outputs: int | None = None  # the classes of a head
-    compares: bool = True  # the nodes' features. A network's may be dead on all nodes but one.
     kind: Literal["census"] = "census"
     answer_type = Census
     for_all = asks_labels = True
@@ -63,7 +62,7 @@ class AskCensus(Question[Census]):
             numbers = (c for c in survey.columns if c.kind == "number" and not c.spelling.whole)
             columns = [Column(c.name, False, c.mean, c.spread) for c in numbers if c.present]
         else:
-            summed, columns = _columns_in(data.x, spreads=self.compares)
+            summed, columns = _columns_in(data.x)
             arrays.append([float(len(owners)), *summed])
         y = np.zeros(0) if classes else targets_of(data)
         totals = [len(owners), y.sum(), view.sums_only]
@@ -86,17 +85,17 @@ class AskCensus(Question[Census]):
         )
 
 
-def _columns_in(x: Tensor, spreads: bool) -> tuple[list[float], list[Column]]:
+def _columns_in(x: Tensor) -> tuple[list[float], list[Column]]:
     chunks = x.split(CHUNK_ROWS)
     sums = torch.stack([chunk.double().sum(0) for chunk in chunks]).sum(0)
-    if not (spreads and len(x)):
+    if not len(x):
         return sums.tolist(), []
     means = (sums / len(x)).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)
     squares = torch.stack([(chunk - means).square_().sum(0) for chunk in chunks]).sum(0)
     pairs = zip(
         means.tolist(), (squares / len(x)).sqrt().clamp(max=MAX_MAGNITUDE).tolist(), strict=True
     )
-    return sums.tolist(), [Column(f"x[:, {at}]", False, *pair) for at, pair in enumerate(pairs)]
+    return sums.tolist(), of_array([Column("", False, *pair) for pair in pairs])
 
 
 def _without_labels(survey: Survey) -> Survey:
@@ -113,7 +112,7 @@ class Surveying(Stage[Census]):
 
     def ask(self, context: FitContext) -> AskCensus:
         settings, recount = context.settings, self.listed is not None
-        return AskCensus(settings.family, recount, settings.labels, settings.head is None)
+        return AskCensus(settings.family, recount, settings.labels)
 
     def audit(self, answers: Mapping[int, Census], context: FitContext) -> dict[int, Verdict]:
         targets = {node: own.targets[0] for node, own in answers.items() if own.targets}

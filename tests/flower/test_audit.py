@@ -1,4 +1,4 @@
-"""One node in 20 stores a column in other units."""
+"""Nodes whose data do not fit in, as the survey and the moments show."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import torch
 from benchmarks.accuracy.scoring import NewClients
 from fedmix import FedmixWarning
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
-from tests.support import scenario
+from tests.support import scenario, shops
 
 TRUTH, SAMPLE = scenario(d=4, groups=3, sizes=((2, 1500), (16, 60)))
 NODES, ODD = 20, 7
@@ -81,8 +81,11 @@ def far_cell(values, node):
     values[0] *= 1e6 if node == ODD else 1
 
 
-def far_mean(values, node):
-    values[:, 2] += 1000 * (node == ODD)
+def shifted(by, column=2):
+    def change(values, node):
+        values[:, column] += by * (node == ODD)
+
+    return change
 
 
 def all_sizes(values, node):
@@ -93,16 +96,66 @@ def a_fact_of_the_node(values, node):
     values[:, 2] = 3000.0 if node == ODD else 1 + node / 10
 
 
-@pytest.mark.parametrize(
-    "change", [times(20), times(100, 4), far_cell, far_mean, all_sizes, a_fact_of_the_node]
-)
+@pytest.mark.filterwarnings("ignore:rows left out")
+@pytest.mark.parametrize("change", [times(3), far_cell, shifted(3), all_sizes, a_fact_of_the_node])
 def test_nodes_that_merely_differ_are_not_named(change):
     assert not surveyed(grid(change))
 
 
 def test_nor_are_nodes_that_hold_one_group_or_one_client_each():
     def apart(values, node):
-        values[:, -1] += 100.0**node
+        values[:, -1] += 100.0 * node
 
     assert not surveyed(grid(apart, homes=SAMPLE.groups[SAMPLE.clients]))
     assert not surveyed(grid(times(1), homes=(SAMPLE.clients - 1400).clamp(min=0)))
+
+
+@pytest.mark.parametrize(
+    ("change", "nodes", "stays"),
+    [
+        (times(20), 20, False),
+        (shifted(45), 20, False),
+        (shifted(50, 4), 20, True),
+        (times(1000), 8, False),
+        (shifted(100, 4), 8, True),
+    ],
+)
+def test_far_features_bar_a_node_but_far_targets_only_name_it(change, nodes, stays):
+    strategy = FedMix()
+    with pytest.warns(FedmixWarning, match=f"node {ODD_ID}: .*its column"):
+        strategy.start(grid(change, homes=SAMPLE.clients % nodes), num_rounds=3)
+    assert [incident["node"] for incident in strategy.report["incidents"]] == [ODD_ID]
+    assert strategy.report["trace"][-1]["nodes"] == nodes - (not stays)
+
+
+def shop_nodes(tables, **options):
+    strategy = FedMix(**options)
+    app = make_client_app(lambda context: (tables[context.node_id - 2], "sales", "shop"))
+    strategy.start(InProcessGrid(app, [{}] * len(tables)), num_rounds=2)
+    return strategy.report
+
+
+def test_a_node_that_codes_its_classes_otherwise_is_named():
+    tables = [shops(seed).assign(sales=lambda t: 1 * (t["sales"] > 12)) for seed in range(3)]
+    more = tables[2]["sales"].mask(tables[2].index < 50, 2)
+    assert not shop_nodes([*tables[:2], tables[2].assign(sales=more)], family="classes")[
+        "incidents"
+    ]
+    tables[2]["sales"] += 1
+    with pytest.warns(FedmixWarning, match="node 4: its target has '2' where other nodes have '0'"):
+        shop_nodes(tables, family="classes")
+
+
+def test_copies_of_a_node_are_named():
+    with pytest.warns(FedmixWarning, match="same rows as another node"):
+        report = shop_nodes(
+            [shops(0), shops(1), shops(0)[::-1].assign(shop=lambda t: "x" + t["shop"])]
+        )
+    assert {incident["node"] for incident in report["incidents"]} == {2, 4}
+
+
+def test_the_server_hears_how_many_rows_a_node_left_out_but_not_which():
+    tables = [shops(0), shops(1).assign(price=lambda t: t["price"].mask(t.index == 5, 1e6))]
+    with pytest.warns(FedmixWarning, match=r"'price' lies far .* row 5 \(client '000'\)"):
+        (note,) = shop_nodes(tables)["notes"]
+    assert note.endswith("name in their own logs: 1 in 'price'")
