@@ -31,6 +31,10 @@ from fedmix.schema.times import as_time, time_notes
 NO_TIMEOUT = 1e7  # seconds; nodes in this process are never late
 
 
+class _OwnNodes(FedMix):
+    _own_nodes = True
+
+
 @full_precision()
 def fit(
     x: Features,
@@ -126,7 +130,7 @@ def fit(
     nodes, min_batches = whole("nodes", nodes, 1), whole("min_batches", min_batches, 1)
     grid = _grid(data, nodes, min_batches, private=epsilon is not None)
     with _progress_bar(progress, on_exchange) as advance:
-        strategy = FedMix(**{"quorum": 1, **options, **strategy_options}, on_exchange=advance)
+        strategy = _OwnNodes(**{"quorum": 1, **options, **strategy_options}, on_exchange=advance)
         require(
             nodes >= FEWEST_NODES or not secure,
             f"secure needs {FEWEST_NODES} nodes or more, to hide each in their sum; set `nodes`",

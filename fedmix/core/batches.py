@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,6 +13,10 @@ from fedmix.core.rows import Rows
 BLOCK_CELLS = 2**19  # of x in one block: about 2 MB, so that both products of a pass hit the cache
 BLOCK_ROWS = 8192  # for narrow x, where the residuals are what must fit the cache
 LEAST_BLOCK_ROWS = 2048  # however wide x is
+CALL_CELLS, NARROW = (
+    8000,
+    8,
+)  # a block's calls take as long as so many cells, in rows at least so wide
 
 Transform = Callable[[Block], Block]
 
@@ -25,7 +30,7 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
     sizes = owners.bincount(minlength=len(keys))
     by_owner = owners.argsort(stable=True)
     starts = sizes.cumsum(0) - sizes
-    lengths = padded(sizes)
+    lengths = _lengths(sizes, x.shape[1])
     by_key = keys.argsort()
     block_rows = min(BLOCK_ROWS, max(BLOCK_CELLS // (1 + x.shape[1]), LEAST_BLOCK_ROWS))
     for length in lengths[sizes > 0].unique().tolist():
@@ -43,12 +48,22 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
 
 def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
     """Blocks of `width` columns in one allocation. Apart, they would fragment the heap."""
-    store = rows.x.new_empty(int(padded(rows.owners.bincount()).sum()), width)
+    store = rows.x.new_empty(int(_lengths(rows.owners.bincount(), rows.x.shape[1]).sum()), width)
     blocks = []
     for block in stack(rows, keys, transform):
         own, store = store[: block.y.numel()], store[block.y.numel() :]
         blocks.append(replace(block, x=own.view_as(block.x).copy_(block.x)))
     return blocks or [Block.empty(width)]
+
+
+def _lengths(sizes: Tensor, width: int) -> Tensor:
+    """Of each batch with its padding. A few short batches join longer ones, to spare a block."""
+    lengths = padded(sizes)
+    for own, longer in pairwise(lengths[sizes > 0].unique().tolist()):
+        batches = int((lengths == own).sum())
+        if batches * (longer - own) * max(width, NARROW) <= CALL_CELLS:
+            lengths[lengths == own] = longer
+    return lengths
 
 
 def padded(sizes: Tensor) -> Tensor:

@@ -39,6 +39,7 @@ class Inquiry:
     largest: float  # no sound answer holds a larger number
     fit: str  # nodes load their data once for each
     turns: int = 1  # exchanges in which it goes to one sample of the nodes after another
+    trusting: bool = False  # whether the nodes are the caller's own, whose replies need no check
     attempts: int = 0
     answers: dict[int, tuple[bytes, Any]] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)  # of the last attempt
@@ -148,8 +149,9 @@ class Inquiry:
 
     def _take(self, node: int, reply: Message) -> None:
         answer = records.unpack(reply.content, self.request.question.answer_type, self.largest)
-        check_answer(answer, self.blank)
-        require(self.request.question.is_possible(answer), "no rows could have such sums")
+        if not self.trusting:
+            check_answer(answer, self.blank)
+            require(self.request.question.is_possible(answer), "no rows could have such sums")
         self.answers[node] = _digest(reply), answer
 
 

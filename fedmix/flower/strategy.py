@@ -71,6 +71,8 @@ class FedMix(Strategy):
     [[2.0]]
     """
 
+    _own_nodes = False  # as in `fedmix.fit`
+
     def __init__(
         self,
         *,
@@ -286,7 +288,7 @@ class FedMix(Strategy):
         largest = math.inf if request.question.for_all else request.largest
         if not context.settings.secure:
             turns = 1 if request.question.for_all else state.turns
-            return Inquiry(name, request, largest, self._fit, turns)
+            return Inquiry(name, request, largest, self._fit, turns, self._own_nodes)
         cohort = self._last.following if isinstance(self._last, MaskedInquiry) else Cohort()
         inquiry = MaskedInquiry(name, request, largest, self._fit, cohort=cohort)
         return inquiry.begin(self._needed(everyone=True))

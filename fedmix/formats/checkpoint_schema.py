@@ -141,10 +141,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         Search,
         "entries window limit steps objective best_gain calm_steps swept pace converged",
     ),
-    "comparison": (Comparison, "contenders:models failed scores cap"),
+    "comparison": (Comparison, "contenders:models failed scores cap reserve"),
     "contender": (
         ComparedModel,
-        "name fits constraints folds objective climb converged resting tuning tunings",
+        "name fits constraints folds objective climb converged resting waiting tuning tunings",
     ),
     "constraints": (Constraints, "structure exact movable"),
     "scores": (Scores, "errors products likelihoods clients rows weighed_rows"),

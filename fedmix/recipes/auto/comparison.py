@@ -7,6 +7,7 @@ from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores, Standing
 from fedmix.core.policy import CHOICE
 from fedmix.federation.context import FitContext
+from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common.compared import (
     GROUPS,
     HEAD,
@@ -26,6 +27,7 @@ class Comparison:
     failed: tuple[str, ...] = ()  # the names of those that failed numerically
     scores: Scores | None = None  # of the last exchange
     cap: float = 1.0  # their unit
+    reserve: tuple[ComparedModel, ...] = ()  # those that are `waiting`
 
     @property
     def resting(self) -> bool:
@@ -37,7 +39,24 @@ class Comparison:
         if deviation is not None:
             allowed = (*SLOPES, MIXED_GROUPS, HEAD) if deviation else (POOLED, GROUPS)
             models = [one for one in models if one.name in allowed]
-        return replace(self, models=(*self.models, *models))
+        active, reserve = ([one for one in models if one.waiting == own] for own in (False, True))
+        return replace(self, models=(*self.models, *active), reserve=(*self.reserve, *reserve))
+
+    def widened(self) -> "Comparison":
+        """With the reserve, which the last scores do not cover."""
+        if not self.reserve:
+            return self
+        return Comparison((*self.models, *self.reserve), self.failed)
+
+    @property
+    def promises_groups(self) -> bool:
+        """By the last scores. Without them, or without a model of one group, groups may yet win."""
+        lone = [at for at, one in enumerate(self.models) if len(one.mixture) == 1]
+        if self.scores is None or not lone:
+            return True
+        leads = self.scores.leads
+        best = min(lone, key=lambda at: float(leads.errors[at]))
+        return leads.beaten_by(MODELS.promising)[best] is not None
 
     def ask_steps(self, context: FitContext) -> tuple[AskStep, ...]:
         return tuple(one.ask(context.compared, context) for one in self.models if not one.resting)
@@ -62,9 +81,8 @@ class Comparison:
         names = (self.models[position].name for position in failed)
         first_fold = [one.fits[0].predictive for one in self.models]
         cap = error_cap(first_fold, context) if scores else self.cap
-        return Comparison(
-            tuple(models), (*self.failed, *names), scores and scores.without(failed), cap
-        )
+        scores = scores and scores.without(failed)
+        return Comparison(tuple(models), (*self.failed, *names), scores, cap, self.reserve)
 
     def choice(self, list_leads: bool, by_error: bool = False) -> int | None:
         """The winner's position, if there are scores.

@@ -1,7 +1,7 @@
 """The models that are compared: simple ones, the list of groups, and groups with random effects."""
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -122,14 +122,15 @@ def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[C
     costs = torch.tensor([cost for _, cost in levels] + [0.0])
     jumps = (costs[:-1] / (costs[1:] + MODELS.flat_cost / torch.arange(1, len(costs))))[:most]
     usual = MODELS.usual_sizes if context.drift is None else MODELS.drifting_sizes
-    sizes = {size for size in usual if size <= most}
-    if jumps.max() > 1:
-        sizes.add(int(jumps.argmax()) + 1)
+    sizes, natural = {size for size in usual if size <= most}, int(jumps.argmax()) + 1
+    sizes |= {natural} if jumps.max() > 1 else set()
+    waiting = {size for size in sizes if size > MODELS.few_groups}
+    waiting -= {natural} if jumps.max() > MODELS.clear_jump else set()
     # One group is among the simple models, but wild targets can sway those from their first step.
     sizes = (
         sizes | {1}
         if plain.family.linear and ROBUST.swayed * plain.total_variance < 1
         else sizes - {1}
     )
-    merged = (levels[size - 1][0] for size in sorted(sizes))
-    return [ComparedModel.enter(kinds.MIXED_GROUPS, mixture, "full", context) for mixture in merged]
+    enter = partial(ComparedModel.enter, kinds.MIXED_GROUPS, structure="full", context=context)
+    return [replace(enter(levels[size - 1][0]), waiting=size in waiting) for size in sorted(sizes)]

@@ -105,7 +105,10 @@ def _compare(state: State, stage: Refining) -> State:
         later = models.after_search(search.mixture, leads, context)
     steps = MODELS.steps if context.turns == 1 else MODELS.scoring_period  # as scores are dear
     limit = max(1, min(steps, state.left))
-    return state.at(Comparing(stage.comparison.joined(later, context), search, leads, limit))
+    comparison = stage.comparison.joined(later, context)
+    if limit <= MODELS.scoring_period or comparison.resting:  # there is no second round
+        comparison = comparison.widened()
+    return state.at(Comparing(comparison, search, leads, limit))
 
 
 def _with_winner(state: State, stage: Comparing, chosen: int) -> State:

@@ -139,4 +139,10 @@ class Comparing(Stage[FitAnswer]):
         comparison = self.comparison.advance(answer.steps, answer.scores, rate, context)
         # A head's likelihood is rough, and that of all a client's rows is no test of forecasts.
         chosen = comparison.choice(self.list_leads, context.wide or context.drift is not None)
-        return replace(self, comparison=comparison, left=self.left - 1, chosen=chosen)
+        left = self.left - 1
+        if chosen is not None and left:
+            if not (comparison.promises_groups or any(one.tuning for one in comparison.models)):
+                left = 0  # more steps would not change the choice
+            elif comparison.reserve:
+                comparison, chosen = comparison.widened(), None
+        return replace(self, comparison=comparison, left=left, chosen=chosen)

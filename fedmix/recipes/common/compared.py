@@ -34,6 +34,7 @@ class ComparedModel:
     climb: float = 0.0  # the log-likelihood gained since its first step
     converged: bool = False  # on all clients
     resting: bool = False  # it takes no more steps
+    waiting: bool = False  # it takes none, and is not scored, until groups show promise
     tuning: bool = False  # whether the scales of its prior still move
     tunings: int = 0  # how often they have
 

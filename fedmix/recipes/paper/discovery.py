@@ -63,9 +63,9 @@ class Discovering(Stage[Any]):
         require(steps <= affordable, f"{steps} steps need max_exchanges of at least {needed}")
         shape = width, min(constants.groups, width)
         noise = torch.randn(shape, generator=context.generator("sketch"), dtype=torch.float64)
-        return Discovering(
-            constants, Descent.start(torch.tensor([NO_ANCHOR]), torch.linalg.qr(noise).Q), steps
-        )
+        descent = Descent.start(torch.tensor([NO_ANCHOR]), torch.linalg.qr(noise).Q)
+        whole = width <= constants.groups and settings.method == "auto"  # any basis spans it
+        return Discovering(constants, descent, steps, sketched=int(whole))
 
     @property
     def done(self) -> bool:
