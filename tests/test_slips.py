@@ -71,3 +71,11 @@ def test_steady_columns_keep_their_slopes_and_predictions_use_the_history(option
     past, later = holed(new)[new.index % 6 < 4], new[new.index % 6 >= 4]
     predictions = model.posterior(past, "y", "client").predict(later.assign(kg=np.nan), "client")
     assert np.mean((predictions.numpy() - later["y"]) ** 2) < 8  # the pooled mean would give 60
+
+
+@pytest.mark.filterwarnings("error::fedmix.FedmixWarning")
+def test_a_target_that_is_mostly_zero_keeps_its_mean():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(900, 2)), rng.lognormal(7, 1, 900) * (rng.random(900) < 0.1)
+    predictions = fedmix.fit(x, y, CLIENTS).posterior(x, y, CLIENTS).predict(x, CLIENTS)
+    assert float(predictions.mean()) == pytest.approx(y.mean(), rel=0.2)

@@ -92,9 +92,9 @@ class RobustPolicy:
 class GapPolicy:
     """When a few values are far from all the others."""
 
-    minority: float = 0.15  # the most of them that can be
+    minority: float = 0.15  # of them. More, up to half, need the `unaided` ratio.
     ratio: float = 5.0  # of their distances from the middle, to the largest of the others'
-    unaided: float = 30.0  # that ratio, where the others are too few to show a tail
+    unaided: float = 20.0  # that ratio, where the others are too few to show a tail
     # Of the middle value: a slip changes a cell's size, where a rare price or year does not.
     other_size: float = 0.75
     # An array of so many may hold a network's features. They share one scale, so they count as one
@@ -104,8 +104,12 @@ class GapPolicy:
     widest: float = 2.0  # times any gap among the others
     shortest_tail: int = 4  # values that can show one
     longest_tail: int = 16
+    telling: float = (
+        4.0  # standard errors by which the targets of far rows differ, if they are real
+    )
+    rare_targets: float = 0.02  # of the rows: more far targets, unless they tie, may be real
     rare_clients: float = 0.01  # if more have far targets, they may be a group
-    no_group: float = 300.0  # the ratio from which they cannot, as they would swamp the others
+    no_group: float = 100.0  # the ratio from which they cannot, as they would swamp the others
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,7 @@ class NodePolicy:
     )
     notable: float = 0.25  # a weight below this is worth a warning
     far_column: float = 8.0  # the ratio of distances at which a node's feature bars it
+    far_target: float = 300.0  # and its target, since groups alone can set targets far apart
     outvoted: float = (
         0.05  # of the error: so much may a tenth of the nodes cost the rest, in a choice
     )

@@ -25,6 +25,7 @@ class Member:
     size: float = 1.0  # over the median node's, in clients, rows or weight: whichever is most
     weight: float = 1.0  # of all its answers
     named: bool = False  # whether a verdict has been told
+    mark: str = ""  # of its survey
 
 
 @dataclass(frozen=True)
@@ -44,19 +45,21 @@ class Aggregator:
         self, question: Question[Any], answers: Mapping[int, Any]
     ) -> tuple["Aggregator", dict[int, Verdict]]:
         """With the sizes that these answers claim."""
-        if question.claim(next(iter(answers.values()))) is None:
+        claims = {node: own for node, one in answers.items() if (own := question.claim(one))}
+        if not claims:
             return self, {}
-        claims = np.array([question.claim(answer) for answer in answers.values()])
-        usual = np.median(claims, axis=0)
-        sizes = (claims / np.where(usual > 0, usual, np.inf)).max(1)
-        members, verdicts = self._of(answers), {}
-        for (node, old), clients, size in zip(members.items(), claims[:, 0], sizes, strict=True):
-            if question.asks_labels:  # the survey itself
-                members[node] = replace(old, clients=float(clients), size=max(size, old.size))
-            elif old.clients and clients > NODES.reach * old.clients:
+        counts = np.array([(own.clients, own.rows) for own in claims.values()])
+        usual = np.median(counts, axis=0)
+        sizes = (counts / np.where(usual > 0, usual, np.inf)).max(1).tolist()
+        members, verdicts = self._of(claims), {}
+        by_mark = {one.mark: one for one in self.members}
+        for (node, claim), size in zip(claims.items(), sizes, strict=True):
+            old = members[node]
+            if claim.mark and claim.mark != old.mark:  # its data, or its id, may have changed
+                old = replace(by_mark.get(claim.mark) or Member(node, claim.clients), node=node)
+            if old.clients and claim.clients > NODES.reach * old.clients:
                 verdicts[node] = Verdict(MISCOUNTED, 0)
-            else:
-                members[node] = replace(old, size=max(float(size), old.size))
+            members[node] = replace(old, size=max(size, old.size), mark=claim.mark or old.mark)
         return self._with(members), verdicts
 
     def judged(self, verdicts: Mapping[int, Verdict]) -> tuple["Aggregator", dict[int, str]]:

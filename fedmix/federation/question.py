@@ -19,6 +19,14 @@ MOST_COMPONENTS = 4096  # in one question
 ATTEMPTS = 3  # at one question, if it needs every node or falls short of the quorum
 
 
+class Claim(NamedTuple):
+    """What a node says of its size."""
+
+    clients: float
+    rows: float
+    mark: str = ""  # in a survey: a digest of its data, by which a resumed run knows it again
+
+
 class Verdict(NamedTuple):
     """On a node."""
 
@@ -48,8 +56,7 @@ class Question(Generic[A]):
         """Whether any rows could give this answer, as far as its sums show."""
         return True
 
-    def claim(self, answer: A) -> tuple[float, float] | None:
-        """The clients and the rows that an answer says its node has, if it says."""
+    def claim(self, answer: A) -> Claim | None:
         return None
 
     def measured(self, answer: A) -> A:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from fedmix.core.policy import GAPS
+from fedmix.core.policy import GAPS, ROBUST
 from fedmix.core.robust.copies import find_copies
-from fedmix.core.robust.gaps import far_values, is_code, may_have_far_values
+from fedmix.core.robust.gaps import are_few, are_telling, far_values, is_code, may_have_far_values
 from fedmix.core.robust.targets import far_targets
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import FedmixError
@@ -24,7 +24,8 @@ CELLS = "rows left out, as their {} lies far from all others on the node"
 TARGETS = "rows left out, as their targets lie far from all others on the node"
 CLIENTS = "rows left out, as their whole client lies far from all others on the node"
 GROUP = "rows of far clients who stay, as they may be a group, but have no say on newcomers"
-SWAYING = "rows of far clients who stay, as they may be a group, and may sway what newcomers get"
+KEPT = "rows that stay and may sway the fit, though their {} stands apart on the node"
+EXPOSURE = "exposure"
 NEEDED = "far rows that stay and may sway the fit, as min-batches needs their clients"
 
 
@@ -70,48 +71,58 @@ def screened(data: Table | Arrays, least: int, *, labelled: bool = False) -> Scr
     screen = Screened(data, np.arange(len(data.y)), notes)
     if not len(data.y):
         return screen
-    for name, far in _far_cells(data):
-        screen = screen.without(far, CELLS.format(quoted(name)), name, least)
+    y, owners = targets_of(data), numbered_clients(data)[0].numpy()
+    for name, values in _suspect_columns(data):
+        code = is_code(values)
+        far = code | far_values(np.where(code, np.nan, values), owners)
+        if not far.any():
+            continue
+        telling, usual = are_telling(far, y, owners), np.unique(values[~far & ~np.isnan(values)])
+        if telling and (len(usual) < GAPS.longest_tail or name is EXPOSURE):
+            continue  # one of a few levels, or a long exposure
+        if telling and (code.any() or not are_few(far)):
+            screen = screen.noting(far[screen.kept], KEPT.format(quoted(name)))
+        else:
+            screen = screen.without(far, CELLS.format(quoted(name)), name, least)
     return screen if labelled else _without_far_targets(screen, least, thorough)
 
 
-def _far_cells(data: Table | Arrays) -> Iterator[tuple[str, np.ndarray]]:
-    owners = numbered_clients(data)[0].numpy()
-    if isinstance(data, Arrays):
-        x = data.x.numpy()
-        if x.shape[1] >= GAPS.many_columns:
-            yield "x", far_values(np.maximum(x.max(1), -x.min(1)).astype(float), owners)
-            return
+def _suspect_columns(data: Table | Arrays) -> Iterator[tuple[str, np.ndarray]]:
+    if isinstance(data, Table):
+        columns = {str(name): numbers_in(cells) for name, cells in data.features.items()}
+        yield from (
+            (n, own) for n, own in columns.items() if own is not None and _has_suspects(own)
+        )
+    elif (x := data.x.numpy()).shape[1] >= GAPS.many_columns:
+        yield "x", np.maximum(x.max(1), -x.min(1)).astype(float)
+    else:
         for column in np.flatnonzero(_may_have_far_values(x)):
-            yield f"x[:, {column}]", far_values(x[:, column].astype(float), owners)
-        return
-    for name, cells in data.features.items():
-        if (values := numbers_in(cells)) is not None and _has_suspects(values):
-            yield str(name), far_values(values, owners)
+            yield f"x[:, {column}]", x[:, column].astype(float)
+    if data.exposures is not None:
+        yield EXPOSURE, np.asarray(data.exposures)
 
 
 def _without_far_targets(screen: Screened, least: int, thorough: bool) -> Screened:
     data, y = screen.data, targets_of(screen.data)
-    suspects = np.zeros(len(y), dtype=bool)
+    name, suspects = data.target if isinstance(data, Table) else "y", np.zeros(len(y), dtype=bool)
     if _has_suspects(y):
         suspects = far_values(y, numbered_clients(data)[0].numpy())
+        if not suspects.any() and (code := is_code(y)).any():
+            screen = screen.noting(code, KEPT.format(quoted(name)))
     if not (thorough or suspects.any()):
         return screen
-    far, name = (
-        far_targets(_own_rows(data), suspects),
-        data.target if isinstance(data, Table) else "y",
-    )
-    screen = replace(screen, kept=np.arange(len(y)))
-    screen = screen.without(far.odd | is_code(y), TARGETS, name, least)
+    far, screen = far_targets(_own_rows(data), suspects), replace(screen, kept=np.arange(len(y)))
+    rare = far.odd.sum() <= max(ROBUST.odd_rows, GAPS.rare_targets * len(y))
+    if rare or np.ptp(y[far.odd]) == 0:
+        screen = screen.without(far.odd, TARGETS, name, least)
+    else:
+        screen = screen.noting(far.odd, KEPT.format(quoted(name)))
     screen = screen.without(far.clients, CLIENTS, name, least)
     if not (group := far.group[screen.kept]).any():
         return screen
-    # Sums with and without them would give a sums-only node's far clients away.
-    return (
-        screen.noting(group, SWAYING)
-        if least > 1
-        else replace(screen.noting(group, GROUP), apart=group)
-    )
+    if least > 1:  # sums with and without them would give them away
+        return screen.noting(group, KEPT.format(quoted(name)))
+    return replace(screen.noting(group, GROUP), apart=group)
 
 
 def _has_suspects(values: np.ndarray) -> bool:

@@ -250,7 +250,8 @@ class FedMix(Strategy):
 
     @property
     def _set_aside(self) -> set[int]:
-        return self._run.aggregator.set_aside
+        """A resumed run asks them all once more, as their data may have been mended."""
+        return set() if self._resuming else self._run.aggregator.set_aside
 
     def _needed(self, everyone: bool) -> int:
         return self._roster.needed(self._run.nodes - len(self._set_aside), everyone)

@@ -86,7 +86,7 @@ SELECT, CLIMBING = "fitted standings converged totals", "climbers:fits steps par
 RECORDS: dict[str, tuple[type, str]] = {
     "checkpoint": (Checkpoint, "state trace incidents nodes aggregator"),
     "aggregator": (Aggregator, "members"),
-    "member": (Member, "node clients size weight named"),
+    "member": (Member, "node clients size weight named mark"),
     "state": (State, "recipe context stage rounds"),
     "auto": (Auto, "standings trust newcomer"),
     "paper": (Paper, "standings trust newcomer"),

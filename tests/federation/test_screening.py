@@ -26,13 +26,19 @@ USUAL = {
     "mostly zero": lambda rng, x, noise: (noise > 1.5) * rng.gamma(2, 100, 600),
     "constant": lambda rng, x, noise: 0 * noise,
     "exact": lambda rng, x, noise: x @ [1, 2, 3],
-    "a far group": lambda rng, x, noise: noise + 300 * (OWNERS < 5),
+    "a far group": lambda rng, x, noise: noise + 200 * (OWNERS < 5),
     "a rare column": lambda rng, x, noise: noise + 1000 * rare_flag(x),
     "skewed columns": lambda rng, x, noise: np.exp(2 * x, out=x)[:, 0] + noise,
     "giant clients": lambda rng, x, noise: np.exp(2 * noise[OWNERS]) * (10 + x[:, 0]),
     "doses": lambda rng, x, noise: noise + np.log(np.power(10.0, OWNERS % 8, out=x[:, 0])),
+    "a rare level": lambda rng, x, noise: noise + 4 * np.log(levels(x, 1, 1, 1, 1, 3, 3, 3, 12)),
     "signed levels": lambda rng, x, noise: noise + np.subtract(OWNERS % 30, 1, out=x[:, 0]),
 }
+
+
+def levels(x, *values):
+    x[:, 0] = np.resize(values, 600)
+    return x[:, 0]
 
 
 def rare_flag(x):
@@ -64,7 +70,7 @@ def test_a_wild_target_is_found_within_the_targets_range(hidden_by):
     ("usual", "slip", "rows"),
     [
         (lambda x: 40 + 10 * x, 999_999, [7]),
-        (lambda x: 40 + 10 * x, 999, range(0, 600, 10)),
+        (lambda x: 40 + 10 * x, 9999, range(0, 600, 3)),
         (lambda x: 40 + 10 * x, -1, range(0, 600, 4)),
         (lambda x: 2010 + x.round(), 0, [7, 300]),
         (lambda x: x.round().clip(-2, 2) + 3, 99, [7]),
@@ -90,6 +96,30 @@ def test_far_cells_in_two_columns_and_a_far_count():
     y = rng.poisson(np.exp(x[:, 0]))
     x[[3, 5], 0], x[[5, 500], 2], y[400] = 1e4, -1e4, 999_999
     assert screened(hold(x, y, OWNERS), 1).counts == [("x[:, 0]", 2), ("x[:, 2]", 1), ("y", 1)]
+
+
+@pytest.mark.parametrize("kind", ["spikes", "losses", "a code that matters"])
+def test_what_may_be_real_stays_with_a_note(kind):
+    _, x, y = drawn()
+    if kind == "spikes":
+        y[::12] += 100
+    elif kind == "losses":
+        y = np.where(np.arange(600) % 3, np.exp(y / 2), -1)
+    else:
+        x[:, 0] = np.where(np.arange(600) % 3, 40 + 5 * x[:, 0], -1)
+        y += x[:, 0]
+    kept = screened(hold(x, y, OWNERS), 1)
+    assert len(kept.data.y) == 600 and "rows that stay" in kept.notes[0]
+
+
+def test_exposures_in_other_units_go_but_long_ones_stay():
+    rng, x, _ = drawn()
+    days, long = rng.uniform(1, 30, 600), np.where(OWNERS < 2, 1440, 1)
+    counts = [
+        screened(hold(x, rng.poisson(rate), OWNERS, exposure=long * days), 1).counts
+        for rate in (days, long * days)
+    ]
+    assert counts == [[("exposure", 12)], []]
 
 
 def test_a_wild_client_stays_if_the_node_needs_it():

@@ -159,3 +159,20 @@ def test_the_server_hears_how_many_rows_a_node_left_out_but_not_which():
     with pytest.warns(FedmixWarning, match=r"'price' lies far .* row 5 \(client '000'\)"):
         (note,) = shop_nodes(tables)["notes"]
     assert note.endswith("name in their own logs: 1 in 'price'")
+
+
+def test_two_far_nodes_of_five_do_not_hide_each_other_and_a_constant_is_no_slip():
+    tables = [shops(seed).assign(price=lambda t: 100 + 10 * t["price"]) for seed in range(10)]
+    assert not shop_nodes([tables[0].assign(price=0.0), *tables[1:]])["incidents"]
+    cents = [table.assign(price=100 * table["price"]) for table in tables[:2]]
+    with pytest.warns(FedmixWarning, match="set aside.*So too node"):
+        assert shop_nodes([*cents, *tables[2:5]])["trace"][-1]["nodes"] == 3
+
+
+def test_a_resumed_run_knows_a_node_by_its_data_and_takes_a_mended_one_back(tmp_path):
+    tables, options = [shops(seed) for seed in range(4)], {"checkpoint": tmp_path / "saved"}
+    odd = tables[0].assign(price=1000 * tables[0]["price"])
+    with pytest.warns(FedmixWarning, match="node 2: it was set aside"):
+        shop_nodes([odd, *tables[1:]], **options)
+    assert shop_nodes([*tables[1:], odd], **options)["trace"][-1]["nodes"] == 3
+    assert shop_nodes([*tables[1:], tables[0]], **options)["trace"][-1]["nodes"] == 4

@@ -12,29 +12,33 @@ from fedmix.core.policy import GAPS
 
 
 def beyond_gap(
-    distances: np.ndarray,
-    most: float,
-    ratio: float,
-    owners: np.ndarray | None = None,
-    unaided: float | None = None,
+    distances: np.ndarray, ratio: float, owners: np.ndarray | None = None, most: int | None = None
 ) -> np.ndarray:
-    """(n,) the far ones: at `most` so many, each over `ratio` times as distant as any other.
+    """(n,) the far ones, each over `ratio` times as distant as any other.
 
-    An owner's distances count as one. If too few are left to show a tail, the ratio is `unaided`.
+    They are fewer than half, or at `most` so many. An owner's distances count as one.
     """
-    owners = np.arange(len(distances)) if owners is None else owners
-    largest = np.sort(distances[distances > 0])[::-1][: int(most) + 1]
+    owned, owners = owners is not None, np.arange(len(distances)) if owners is None else owners
+    largest = np.sort(distances[distances > 0])[::-1][: 1 + (most or (len(distances) - 1) // 2)]
     for last in np.flatnonzero(largest[:-1] > ratio * largest[1:])[::-1]:
         far, gap = distances >= largest[last], math.log(largest[last] / largest[last + 1])
         rest = np.zeros(owners.max() + 1)
         np.maximum.at(rest, owners[~far], distances[~far])
-        rest = np.log(np.sort(rest[rest > 0])[::-1])
+        rest, is_wide = np.log(np.sort(rest[rest > 0])[::-1]), gap > math.log(GAPS.unaided)
         if len(rest) < 2 * GAPS.shortest_tail:
-            if gap > math.log(unaided or max(ratio, GAPS.unaided)):
+            # Among a few clients, one may well be a giant.
+            whole = owned and not np.isin(owners[far], owners[~far]).all()
+            if gap > math.log(
+                GAPS.no_group if whole or (owned and not are_few(far)) else GAPS.unaided
+            ):
                 return far
-        elif _is_unexplained(gap, len(np.unique(owners[far])), rest):
+        elif (is_wide or are_few(far)) and _is_unexplained(gap, len(np.unique(owners[far])), rest):
             return far
     return np.zeros(len(distances), dtype=bool)
+
+
+def are_few(far: np.ndarray, part: float | None = None) -> bool:
+    return bool(far.sum() <= max(1, (part or GAPS.minority) * len(far)))
 
 
 def _is_unexplained(gap: float, beyond: int, rest: np.ndarray) -> bool:
@@ -49,21 +53,26 @@ def _is_unexplained(gap: float, beyond: int, rest: np.ndarray) -> bool:
 
 def far_values(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """(n,) of one column, in which NaN is no value."""
-    present = values[~np.isnan(values)]
-    if not len(present):
-        return np.zeros(len(values), dtype=bool)
-    code = is_code(values)
-    distances = np.nan_to_num(np.abs(values - (middle := np.median(present)))) * ~code
-    far = beyond_gap(distances, max(1, GAPS.minority * len(present)), GAPS.ratio, owners)
-    return code | far & (distances >= GAPS.other_size * abs(middle))
+    far, present = np.zeros(len(values), dtype=bool), ~np.isnan(values)
+    if present.any():
+        distances = np.abs(values[present] - (middle := np.median(values[present])))
+        own = beyond_gap(distances, GAPS.ratio, owners[present])
+        far[present] = own & (distances >= GAPS.other_size * abs(middle))
+    return far
+
+
+def are_telling(far: np.ndarray, y: np.ndarray, owners: np.ndarray) -> bool:
+    """Whether these rows' targets differ from the rest's. A slip in a feature leaves them alone."""
+    holders, usual = len(np.unique(owners[far])), y[~far]
+    return bool(abs(y[far].mean() - usual.mean()) * holders**0.5 > GAPS.telling * usual.std())
 
 
 def may_have_far_values(sample: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """(d,) a quick sign, from (·, d) rows and the columns' extremes, that spares most the test."""
     centre = np.median(sample, axis=0)
-    usual = np.quantile(np.abs(sample - centre), 1 - 2 * GAPS.minority, axis=0)
+    half, most = np.quantile(np.abs(sample - centre), [0.5, 1 - GAPS.minority], axis=0)
     reach = np.maximum(high - centre, centre - low)
-    return (reach > GAPS.ratio * usual) | (low < 0) & (low % 1 == 0)
+    return (reach > np.minimum(GAPS.unaided * half, GAPS.ratio * most)) | (low < 0) & (low % 1 == 0)
 
 
 def is_code(values: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ def far_targets(rows: Rows, suspects: np.ndarray) -> FarTargets:
 
     def far(residuals: np.ndarray, ratio: float = GAPS.ratio) -> np.ndarray:
         distances = np.abs(residuals / doubts).clip(EXACT * y.numpy()[~suspects].std())
-        return beyond_gap(distances, max(1, GAPS.minority * len(y)), ratio, owned)
+        return beyond_gap(distances, ratio, owned, max(1, int(GAPS.minority * len(y))))
 
     def few(found: np.ndarray) -> np.ndarray:
         counts = np.bincount(owned[found], minlength=len(sizes))

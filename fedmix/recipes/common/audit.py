@@ -76,14 +76,15 @@ def _far(held: dict[int, Column]) -> dict[int, tuple[str, bool]]:
     is_flag = np.isclose(sizes**2, means, rtol=math.sqrt(ROUNDING)).all()  # whose 1 may be rare
     if len(held) < FEWEST_NODES or is_flag or 2 * varies.sum() <= len(held):
         return {}  # a fact about each node may be anything
-    most = max(1, GAPS.minority * len(held))
     distances = np.hypot(means - np.median(means), spreads)
     smallness = np.where(varies, 1 / sizes.clip(np.finfo(float).tiny), 0)
-    limit = GAPS.no_group if is_target else NODES.far_column
-    fatal = beyond_gap(distances, most, limit) | beyond_gap(
-        smallness, most, max(limit, GAPS.unaided)
-    )
-    far = fatal | beyond_gap(distances, most, GAPS.ratio, unaided=NODES.far_column) & is_target
+    if is_target:
+        fatal = beyond_gap(distances, NODES.far_target) | beyond_gap(smallness, NODES.far_target)
+        far = fatal | beyond_gap(distances, GAPS.ratio)
+    else:  # a node may well have a constant, such as 0 for what it does not offer
+        fatal = beyond_gap(distances, GAPS.unaided) & (sizes > ROUNDING * np.median(sizes))
+        fatal |= beyond_gap(distances, NODES.far_column) & varies
+        far = fatal = fatal | beyond_gap(smallness, GAPS.unaided)
     found = {}
     for node, place in zip(np.array(list(held), object)[far], np.flatnonzero(far), strict=True):
         times = math.log10(sizes[place] / np.median(sizes[varies])) if varies[place] else 0

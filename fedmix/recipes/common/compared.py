@@ -12,7 +12,7 @@ from fedmix.core.mixture.covariance import Structure
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.tuning import moved, tuned
-from fedmix.core.policy import CHOICE, EM, ROBUST, TUNING
+from fedmix.core.policy import CHOICE, EM, TUNING
 from fedmix.federation.context import FOLDS, FitContext
 from fedmix.federation.sampling import Window
 from fedmix.recipes.common.em_questions import AskDrifts, AskStep, AskTuning, StepAnswer
@@ -165,6 +165,4 @@ def total_loss(context: FitContext) -> float:
 def error_cap(models: Sequence[Mixture], context: FitContext) -> float:
     """On one client's error."""
     loss = median(typical_loss(one, context) for one in models)
-    if context.frame.response.family.linear:  # a few far clients may have swayed most models
-        loss = min(loss, ROBUST.swayed * min(float(one.typical_dispersion) for one in models))
     return CHOICE.dominant * loss * min(context.rows / context.clients, CHOICE.scored)

@@ -18,7 +18,7 @@ from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.aggregation import are_moments
 from fedmix.federation.context import FitContext
-from fedmix.federation.question import Question, Stage, Verdict, expect_shapes
+from fedmix.federation.question import Claim, Question, Stage, Verdict, expect_shapes
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common import audit
 from fedmix.recipes.common.sway import swaying
@@ -59,8 +59,8 @@ class AskMoments(Question[Moments]):
     def is_possible(self, answer: Moments) -> bool:
         return are_moments(answer.by_row) and are_moments(answer.by_client)
 
-    def claim(self, answer: Moments) -> tuple[float, float]:
-        return float(answer.sizes.sum()), float(answer.by_row[0, 0])
+    def claim(self, answer: Moments) -> Claim:
+        return Claim(float(answer.sizes.sum()), float(answer.by_row[0, 0]))
 
     def answer(self, view: NodeView) -> Moments:
         rows = view.rows()

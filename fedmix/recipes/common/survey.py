@@ -1,5 +1,6 @@
 """The first exchange: count the clients, and agree on the columns and the target."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from fedmix.core.families.target_types import COUNTS, FamilyName, advice, target
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
-from fedmix.federation.question import Question, Stage, Verdict
+from fedmix.federation.question import Claim, Question, Stage, Verdict
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common.audit import Column, far_columns, of_array, other_labels
 from fedmix.recipes.common.census import Census
@@ -41,8 +42,9 @@ class AskCensus(Question[Census]):
     for_all = asks_labels = True
     form = Names()
 
-    def claim(self, answer: Census) -> tuple[float, float]:
-        return float(answer.sizes.sum()), float(answer.totals[0])
+    def claim(self, answer: Census) -> Claim:
+        mark = hashlib.sha256(repr((answer.totals.tolist(), answer.columns)).encode()).hexdigest()
+        return Claim(float(answer.sizes.sum()), float(answer.totals[0]), mark[:16])
 
     def answer(self, view: NodeView) -> Census:
         data, least = view.data(), view.min_batches

@@ -60,7 +60,7 @@ def _misfits(lines: "Lines", weights: Tensor, faulty: int) -> Tensor:
     starts = lines.errors(weights), lines.leverages(weights)
     tries = (without_worst(without_worst(marks)) for marks in starts)
     errors = min(tries, key=lambda own: float(own.sort().values[:-faulty].sum()))
-    return torch.from_numpy(beyond_gap(errors.sqrt().numpy(), faulty, NODES.misfit))
+    return torch.from_numpy(beyond_gap(errors.sqrt().numpy(), NODES.misfit, most=faulty))
 
 
 def _earned(lines: "Lines", ordinary: Tensor, judges: Tensor, large: Tensor) -> Tensor:
