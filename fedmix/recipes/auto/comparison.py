@@ -7,7 +7,6 @@ from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores, Standing
 from fedmix.core.policy import CHOICE
 from fedmix.federation.context import FitContext
-from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common.compared import (
     GROUPS,
     HEAD,
@@ -56,7 +55,7 @@ class Comparison:
             return True
         leads = self.scores.leads
         best = min(lone, key=lambda at: float(leads.errors[at]))
-        return leads.beaten_by(MODELS.promising)[best] is not None
+        return leads.beaten_by()[best] is not None
 
     def ask_steps(self, context: FitContext) -> tuple[AskStep, ...]:
         return tuple(one.ask(context.compared, context) for one in self.models if not one.resting)

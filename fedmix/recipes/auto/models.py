@@ -23,10 +23,17 @@ def beside_search(context: FitContext) -> list[ComparedModel]:
     simple = _without_slopes(context)
     if _has_head(context):
         simple.append(personal_head(context))
-    if not _early(context):
-        return simple
-    one = _one_group(torch.eye(len(context.frame.start)).double(), context)
-    return simple + _with_slopes(one, context)
+    if _early(context):
+        simple += _with_slopes(
+            _one_group(torch.eye(len(context.frame.start)).double(), context), context
+        )
+    # A few clients each sway a fit too much for it to forget them soon.
+    forgets = (
+        context.clients > MODELS.forgetful * len(context.frame.start)
+        and not context.blind
+        and context.turns == 1
+    )
+    return [one.unfolded() if forgets and one.constraints.exact else one for one in simple]
 
 
 def after_search(plain: Mixture, leads: bool, context: FitContext) -> list[ComparedModel]:

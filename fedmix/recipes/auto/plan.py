@@ -105,7 +105,8 @@ def _compare(state: State, stage: Refining) -> State:
         later = models.after_search(search.mixture, leads, context)
     steps = MODELS.steps if context.turns == 1 else MODELS.scoring_period  # as scores are dear
     limit = max(1, min(steps, state.left))
-    comparison = stage.comparison.joined(later, context)
+    earlier = tuple(one.folded(context) for one in stage.comparison.models)
+    comparison = replace(stage.comparison, models=earlier).joined(later, context)
     if limit <= MODELS.scoring_period or comparison.resting:  # there is no second round
         comparison = comparison.widened()
     return state.at(Comparing(comparison, search, leads, limit))

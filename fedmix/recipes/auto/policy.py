@@ -38,14 +38,14 @@ class ModelPolicy:
     """Which models are compared, and for how long."""
 
     directions: int = 16  # in which slopes are random, where not all can be
+    forgetful: int = 30  # clients per weight, with which a fit forgets some of them in two steps
     few_clients: int = 500  # with so few, random slopes are cheap but slow to settle: start early
     # The variance that a group's effects start with, over its dispersion.
     first_effects: float = 0.3
     apart: float = 9.0  # squared distance between groups, over the dispersion: they do not overlap
     usual_sizes: tuple[int, ...] = (2, 3, 4, 8, 16)  # to which the list is merged down
-    few_groups: int = 4  # longer lists are dear, and wait until a shorter one shows promise
+    few_groups: int = 2  # longer lists are dear, and wait until a shorter one shows promise
     clear_jump: float = 3.0  # in the cost of mergers: the list has that size, and need not wait
-    promising: float = 1.0  # standard errors, by which groups lead every model without them
     drifting_sizes: tuple[int, ...] = (2, 3)  # the same with time, which makes each group dear
     flat_cost: float = 0.1  # nats per row: mergers cheaper than this are alike
     settling: float = 0.25  # of the exchanges left, for a wide fit's models of one group

@@ -141,7 +141,9 @@ class Comparing(Stage[FitAnswer]):
         chosen = comparison.choice(self.list_leads, context.wide or context.drift is not None)
         left = self.left - 1
         if chosen is not None and left:
-            if not (comparison.promises_groups or any(one.tuning for one in comparison.models)):
+            winner = comparison.models[chosen]  # without curvatures, it is slow to forget a fold
+            unsure = any(one.tuning for one in comparison.models) or not winner.constraints.exact
+            if not (unsure or comparison.promises_groups):
                 left = 0  # more steps would not change the choice
             elif comparison.reserve:
                 comparison, chosen = comparison.widened(), None

@@ -38,7 +38,9 @@ def fresh(context: FitContext, descent: Descent | None) -> Mixture:
     affordable = min(
         rows // (SEARCH.starting_rows * width), clients // SEARCH.clients_per_candidate
     )
-    usual = SEARCH.wide_groups if context.wide else USUAL_GROUPS
+    usual = (
+        SEARCH.wide_groups if context.wide else min(max(width, SEARCH.wide_groups), USUAL_GROUPS)
+    )
     count = max(1, min(2 * (context.settings.groups or usual), affordable))
     rank = len(start) if descent is None else descent.bases[0].shape[1]
     weights = MOVES.nudge * noise((count, rank), context.generator("start")) / rank**0.5

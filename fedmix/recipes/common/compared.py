@@ -61,6 +61,17 @@ class ComparedModel:
             tuning=bool(mixture.prior or (mixture.drift and len(mixture) == 1)),
         )
 
+    def unfolded(self) -> "ComparedModel":
+        """One group on all clients alone, until it is to be scored. A prior needs its folds."""
+        return self if self.mixture.prior else replace(self, fits=self.fits[-1:], folds=0)
+
+    def folded(self, context: FitContext) -> "ComparedModel":
+        """With folds again, which take a step or two to forget their held-out clients."""
+        if self.folds:
+            return self
+        fits = (EMState.start(self.fits[0].reached),) * context.folds + self.fits
+        return replace(self, fits=fits, folds=context.folds, resting=False)
+
     def alone(self, context: FitContext) -> "ComparedModel":
         """The winner, without folds, and free to move on all clients."""
         exact = context.affords_curvature(self.mixture)
