@@ -38,6 +38,11 @@ class Cells:
         """The cells of the clients with these keys."""
         return self.of_key[torch.searchsorted(self.keys, keys)]
 
+    @property
+    def draws(self) -> Tensor:
+        """(clients,) evenly spread over [0, 1), and alike within a cell."""
+        return self._key(self.of_client).double() / KEY_RANGE
+
     def means(self, values: Tensor) -> Tensor:
         """(clients,) values, each replaced by its cell's mean."""
         cells = self.of_client

@@ -94,7 +94,8 @@ def _suspect_columns(data: Table | Arrays) -> Iterator[tuple[str, np.ndarray]]:
             (n, own) for n, own in columns.items() if own is not None and _has_suspects(own)
         )
     elif (x := data.x.numpy()).shape[1] >= GAPS.many_columns:
-        yield "x", np.maximum(x.max(1), -x.min(1)).astype(float)
+        if _has_suspects(sizes := data.x.amax(1).maximum(-data.x.amin(1)).double().numpy()):
+            yield "x", sizes
     else:
         for column in np.flatnonzero(_may_have_far_values(x)):
             yield f"x[:, {column}]", x[:, column].astype(float)

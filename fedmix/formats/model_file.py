@@ -23,7 +23,7 @@ from fedmix.formats import storage
 from fedmix.schema import Encoding, Target
 
 FORMAT, VERSION = "model", 3
-PLAIN_VERSION = 2  # of a model without `extras`, a `HEAD_PRIOR` or a time, for an earlier release
+PLAIN_VERSION = 2  # of a model that needs nothing newer, so that an earlier release reads it
 TENSORS = "weights", "scales", "shares", "factors", "directions", "centre", "pooled", "gaps"
 CURVES = "centre", "columns", "middles", "widths", "mixing", "biases", "coefficients"
 HEAD_PRIOR = "head_scales", "head_labels", "head_rotation", "head_rest"
@@ -147,7 +147,8 @@ def write(path: str | Path, contents: Contents) -> None:
         **({"privacy": contents.privacy} if contents.privacy else {}),
     }
     newer = {"extras", *HEAD_PRIOR} & contents.tensors.keys() or contents.target.time is not None
-    version = VERSION if newer else PLAIN_VERSION
+    steady = contents.encoding and any(one.steady for one in contents.encoding.features)
+    version = VERSION if newer or steady else PLAIN_VERSION
     storage.write(path, FORMAT, version, header, contents.tensors)
 
 

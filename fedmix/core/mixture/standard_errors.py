@@ -1,6 +1,7 @@
 """Standard errors of the candidates' weights, with clients as the independent units."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,16 @@ from fedmix.core.robust.sums import Sieve
 WIDEST = 128  # weights. Beyond so many, a matrix for each group would swell every node's reply.
 AMPLE_ROWS = 6000  # of a group, which set its standard errors to a percent or two
 BEYOND_CHANCE = 5.0  # over the root of a group's clients: the excess of a sandwich's variance
+NEGLIGIBLE = 1e-12  # a responsibility that is lost in rounding
 NO_INFORMATION = 1e-9  # of the best-known direction's
+
+
+class Lots(NamedTuple):
+    """By which batches enter a sample."""
+
+    draws: Tensor  # (B,) uniform
+    parts: Tensor  # (B,) of all nodes' rows
+    least: float = 0.0  # chance
 
 
 @dataclass(frozen=True)
@@ -26,10 +36,8 @@ class Information:
     scores: Tensor  # (L, P, P) outer products of the clients' gradients
 
     @staticmethod
-    def of(
-        posterior: ClientPosterior, groups: int, draws: Tensor, total_rows: int, sieve: Sieve
-    ) -> "Information":
-        """From a sample, by the batches' (B,) uniform `draws`, weighted to stand for all rows.
+    def of(posterior: ClientPosterior, groups: int, lots: Lots, sieve: Sieve) -> "Information":
+        """From a sample, weighted to stand for all rows.
 
         A batch's chance grows with the rows that it gives to a group, so few go where few are.
         """
@@ -38,9 +46,10 @@ class Information:
         # As in the fit, which had no catch-all component and ignored wild batches.
         counted = sieve.near_batches(block, explained)[:, :-1].any(1, keepdim=True)
         probabilities = counted * explained.joint[:, :-1].softmax(1)[:, :groups]
-        parts = probabilities * block.sizes[:, None] / (total_rows * mixture.shares[:groups])
-        rates = sieve.chances(AMPLE_ROWS * parts)
-        components, batches = (draws < rates.T).nonzero().T
+        presence = sieve.presence(probabilities, mixture.shares[:groups])
+        rates = (AMPLE_ROWS * presence * lots.parts[:, None]).clamp(lots.least, 1)
+        drawn = (lots.draws[:, None] < rates) & (probabilities > NEGLIGIBLE)
+        components, batches = drawn.T.nonzero().T
         chances = probabilities[batches, components][:, None]
         stands_for = rates[batches, components].rsqrt()[:, None, None]
         precisions = 1 / mixture.dispersions[components, None]
@@ -58,9 +67,7 @@ class Information:
         curvature = effects.marginal(curvature, rows, amplitudes, grams, (components, batches))
         lost = grams(((chances * (1 - chances)).sqrt() * gradients)[:, None])
         scores = grams((chances * gradients)[:, None])
-        return Information(
-            (probabilities * (draws[:, None] < rates)).sum(0), curvature - lost, scores
-        )
+        return Information((probabilities * drawn).sum(0), curvature - lost, scores)
 
     def standard_errors(self, mixture: Mixture, design: Design, columns: Tensor) -> Tensor:
         """Shaped as the family's coefficients, on [1, x]. `columns` whiten one predictor's rows.

@@ -12,8 +12,6 @@ from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.robust import rows as wild
 
-NEGLIGIBLE = 1e-12  # a chance so small comes from a responsibility that is lost in rounding
-
 
 class Sieve:
     """Leaves out what the model at hand calls wild, and samples where that saves time."""
@@ -40,9 +38,9 @@ class Sieve:
         """For sums over the history of a posterior, which has left out the block's wild rows."""
         return posterior
 
-    def chances(self, wanted: Tensor) -> Tensor:
-        """With which batches enter a sample."""
-        return wanted.clamp(max=1)
+    def presence(self, probabilities: Tensor, shares: Tensor) -> Tensor:
+        """(B, K) what a batch's chance to enter each component's sample grows with."""
+        return probabilities / shares
 
 
 class NoSieve(Sieve):
@@ -63,8 +61,9 @@ class NoSieve(Sieve):
         explained = Explanation.of(block, posterior.explained.mixture, selecting=True)
         return ClientPosterior(explained, explained.joint.softmax(1), block, posterior.ceilings)
 
-    def chances(self, wanted: Tensor) -> Tensor:
-        return (wanted > NEGLIGIBLE).to(wanted)
+    def presence(self, probabilities: Tensor, shares: Tensor) -> Tensor:
+        """Alike for all batches. Each then tells less of a group, so small groups need more."""
+        return shares.rsqrt().expand_as(probabilities)
 
 
 SIEVE, NO_SIEVE = Sieve(), NoSieve()

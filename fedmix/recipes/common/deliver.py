@@ -10,7 +10,7 @@ from torch import Tensor
 from fedmix.core.block import KEY_RANGE, Block
 from fedmix.core.mixture.client_posterior import ClientPosterior, some_group_fits
 from fedmix.core.mixture.fitted import Fitted
-from fedmix.core.mixture.standard_errors import Information
+from fedmix.core.mixture.standard_errors import Information, Lots
 from fedmix.core.mixture.validation import Standing
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.context import FitContext
@@ -20,6 +20,7 @@ from fedmix.federation.view import NodeView
 from fedmix.schema.arrays import client_keys
 
 DRAWS_SEED = 2**62  # no run's usual seed, so that the draws do not follow its samples
+FEWEST_CELLS = 20  # in a sample
 LARGEST = 1e200  # sum, in the units of the input
 
 
@@ -49,8 +50,7 @@ class AskSelection(Question[Selection]):
     def answer(self, view: NodeView) -> Selection:
         rows, fitted = view.rows(), self.fitted
         expect_shapes((fitted.centre, (rows.x.shape[1],)))
-        informing = rows.clients if self.total_rows else rows.clients[:0]
-        draws = client_keys(informing, DRAWS_SEED).to(fitted.centre) / KEY_RANGE
+        lots = _lots(view, self.total_rows) if self.total_rows else None
 
         dense = fitted.mixture.dense() if self.total_rows else fitted.mixture
 
@@ -70,7 +70,7 @@ class AskSelection(Question[Selection]):
                 unfit.sum(),
             )
             information = None
-            if self.total_rows:
+            if lots is not None:
                 own = (
                     posterior
                     if fitted.trust == 1 and dense is fitted.mixture
@@ -78,7 +78,10 @@ class AskSelection(Question[Selection]):
                 )
                 own = view.sieve.informing(own, block)
                 information = Information.of(
-                    own, fitted.groups, draws[block.keys], self.total_rows, view.sieve
+                    own,
+                    fitted.groups,
+                    Lots(lots.draws[block.keys], lots.parts[block.keys], lots.least),
+                    view.sieve,
                 )
             return Selection(torch.stack(totals), information)
 
@@ -89,6 +92,15 @@ class AskSelection(Question[Selection]):
         return replace(
             answer, information=answer.information and bounded(answer.information, LARGEST)
         )
+
+
+def _lots(view: NodeView, total_rows: int) -> Lots:
+    """For all the node's clients. A sums-only node draws whole cells."""
+    rows, cells = view.rows(), view.cells
+    parts = view.blurred(rows.owners.bincount()) / total_rows
+    if cells is None:
+        return Lots(client_keys(rows.clients, DRAWS_SEED).double() / KEY_RANGE, parts)
+    return Lots(cells.draws, parts, min(1, FEWEST_CELLS / len(cells.of_client.unique())))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.families.target_types import COUNTS, FamilyName, advice, target_type
+from fedmix.core.policy import GAPS
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
@@ -89,9 +90,12 @@ class AskCensus(Question[Census]):
 
 def _columns_in(x: Tensor) -> tuple[list[float], list[Column]]:
     chunks = x.split(CHUNK_ROWS)
-    sums = torch.stack([chunk.double().sum(0) for chunk in chunks]).sum(0)
+    sums = torch.stack([chunk.sum(0, dtype=torch.float64) for chunk in chunks]).sum(0)
     if not len(x):
         return sums.tolist(), []
+    if x.shape[1] >= GAPS.many_columns:
+        size = min(max(float(x.amax()), -float(x.amin())), MAX_MAGNITUDE)
+        return sums.tolist(), [Column("x", False, 0, size)]
     means = (sums / len(x)).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)
     squares = torch.stack([(chunk - means).square_().sum(0) for chunk in chunks]).sum(0)
     pairs = zip(
