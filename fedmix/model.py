@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +13,7 @@ from fedmix.core.families.registry import FAMILIES
 from fedmix.core.features.design import Design
 from fedmix.core.mixture.standard_errors import WIDEST
 from fedmix.core.precision import full_precision
-from fedmix.display.description import (
-    Description,
-    curves_of,
-    drift_of,
-    effects_of,
-    extras_of,
-    head_spreads,
-)
+from fedmix.display.description import Description, spreads_of
 from fedmix.display.summary import model_text
 from fedmix.errors import require, warn
 from fedmix.export import export
@@ -112,11 +104,11 @@ class Model(torch.nn.Module):
     @property
     @full_precision()
     def spreads(self) -> Tensor:
-        """(L, d) the standard deviation of clients' slopes around their group's; 0 if none."""
-        if "head_scales" in contents_of(self).tensors:
-            return head_spreads(contents_of(self).fitted).to(self._weights)
-        loadings = (self._directions @ self._factors[: len(self._gaps)]).mT
-        return self._design.slopes(self._family.coefficients(loadings).norm(dim=1))
+        """(L, d) the standard deviation of clients' slopes around their group's; 0 if none.
+
+        A column that varies within no client has none.
+        """
+        return spreads_of(contents_of(self))[..., 1:].to(self._weights)
 
     @property
     def columns(self) -> list[str]:
@@ -216,8 +208,9 @@ class Model(torch.nn.Module):
         model_file.write(path, contents_of(self))
 
     def plot(self, path: str | Path | None = None) -> "Figure":
-        """Draw the groups and the course of the fit, and save that if given a path."""
-        from fedmix.display.plots import model_figure, saved
+        """Draw the coefficients, the clients' spread and the models compared. A path saves it."""
+        from fedmix.display.model_plot import model_figure
+        from fedmix.display.plots import saved
 
         return saved(model_figure(description_of(self)), path)
 
@@ -281,33 +274,7 @@ def contents_of(model: Model) -> Contents:
 
 
 def description_of(model: Model) -> Description:
-    contents = contents_of(model)
-    fitted, positions = contents.fitted, contents.target.attributes
-    errors = fitted.errors
-    arrays = model.shares, model.noise, model.intercepts, model.candidates, model.spreads
-    shares, noise, intercepts, slopes, spreads = (a.detach().cpu().double().numpy() for a in arrays)
-    return Description(
-        name="y" if contents.encoding is None else contents.encoding.target,
-        target=contents.target,
-        columns=model.columns,
-        shares=shares,
-        noise=noise,
-        extras=extras_of(fitted),
-        intercepts=intercepts,
-        slopes=slopes,
-        spreads=spreads,
-        deviates=fitted.deviates,
-        trust=fitted.trust,
-        trace=model.trace,
-        standings=contents.standings,
-        privacy=contents.privacy,
-        errors=None if errors is None else errors.numpy(),
-        attributes=[model.columns[position] for position in positions],
-        effects=effects_of(fitted, positions),
-        drift=drift_of(fitted),
-        shocks=fitted.shocks is not None,
-        curves=None if fitted.curves is None else partial(curves_of, fitted, reader_of(model)),
-    )
+    return Description.of(contents_of(model), reader_of(model))
 
 
 def reader_of(model: Model) -> Reader:

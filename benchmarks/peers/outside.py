@@ -59,6 +59,14 @@ def boosted_summaries(task: Task) -> dict[str, Any]:
     return _tuned_trees(_lightgbm, task, leaves=LEAVES)
 
 
+def stopped_early(task: Task) -> dict[str, Callable[[], Boosted]]:
+    """One run of each library at its default size of tree, to be timed."""
+    return {
+        "LightGBM": lambda: _lightgbm(task, None, LEAVES[-1]),
+        "GPBoost": lambda: _gpboost(task, None, LEAVES[-1], _likelihoods(task)[0]),
+    }
+
+
 def _tuned_trees(boost: Callable[..., Boosted], task: Task, **choices: Sequence) -> dict[str, Any]:
     """The test loss at the settings and rounds that do best on validation clients.
 

@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run. Leave the machine otherwise idle.
 
 The rows `flexmix`, `lme4` and `glmer` need R, with Debian's r-cran-flexmix and r-cran-lme4.
+The row `tables` needs `pip install '.[peers]'`.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -19,8 +21,11 @@ import torch
 
 import fedmix
 from benchmarks.accuracy.scoring import NewClients
+from benchmarks.data import cases, probes
 from benchmarks.data.discrete_tables import CLASSES
 from benchmarks.data.real_tables import TABLES
+from benchmarks.data.tasks import Task
+from benchmarks.markdown import markdown
 from fedmix.apps.scenarios import Sample, batch_sizes, population
 
 FLEXMIX = """
@@ -37,17 +42,20 @@ library(lme4); data[features] <- scale(data[features]); terms <- paste(features,
 formula <- as.formula(paste("y ~", terms, "+ (", terms, "| client)"))
 timing <- system.time(glmer(formula, data, binomial))
 """
+ORDINARY = "egsingle", "rodents", "baseball", "verbagg", "trains", "catsup", "homers"
 GLMER_LIMIT = 600  # seconds
 R_START = 15  # seconds allowed beyond a limit, for R to start and read the table
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The median wall time."""
+def seconds(
+    work: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> float:
+    """The median, by default of the wall time."""
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return statistics.median(times)
 
 
@@ -76,6 +84,42 @@ def passes() -> str:
     one = seconds(lambda: sum((rows @ vectors).T @ rows for rows in sample.x.split(4096)), 21)
     ours = seconds(lambda: fit(sample))
     return f"{ours / one:.0f} bare passes ({ours:.1f} s, and {one:.3f} s a pass)"
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    return seconds(work, repeats, time.process_time)
+
+
+def tables() -> str:
+    """Each peer has one setting, and stops early on the clients that it is scored on."""
+    from benchmarks.peers.outside import stopped_early
+
+    torch.set_num_threads(1)
+    lines = []
+    for name in ORDINARY:
+        task = Task.of(cases.FAMILIES.get(name, "gaussian"), cases.parts_of(name, 0))
+        peers = stopped_early(task)
+        lines.append({"table": name, "fedmix": cpu_seconds(probes.table(name).fit)})
+        lines[-1] |= {
+            peer: cpu_seconds(work, 3 if peer == "LightGBM" else 1) for peer, work in peers.items()
+        }
+    table = pd.DataFrame(lines)
+    means = (
+        f"{statistics.geometric_mean(table['fedmix'] / table[peer]):.2f} of {peer}'s"
+        for peer in peers
+    )
+    return f"CPU seconds, {' and '.join(means)}\n{markdown(table.round(2))}"
+
+
+def sums() -> str:
+    sample = separated()
+    open_, guarded = (
+        cpu_seconds(
+            partial(fedmix.fit, sample.x, sample.y, sample.clients, nodes=10, min_batches=least)
+        )
+        for least in (1, 100)
+    )
+    return f"{guarded / open_:.2f} times the open fit's CPU time ({guarded:.0f} s against {open_:.0f} s)"
 
 
 def flexmix() -> str:
@@ -146,7 +190,8 @@ def personalise() -> str:
 
 if __name__ == "__main__":
     rows = {
-        row.__name__: row for row in (passes, flexmix, lme4, glmer, clients, columns, personalise)
+        row.__name__: row
+        for row in (passes, sums, flexmix, lme4, glmer, clients, columns, personalise, tables)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=list(rows), default=list(rows))

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
-from fedmix.formats.model_file import Exchange
+from fedmix.formats.model_file import Contents, Exchange
 from fedmix.schema import Target
 from fedmix.schema.history import Reader
 
 ROUNDING = 1e-12
 CURVE_POINTS = 120
 MOST_CLASSES = 50  # whose coefficients are shown
+LOGISTIC_VARIANCE = np.pi**2 / 3  # of the noise behind a yes or no
 SECONDS_PER_DAY = 86_400
 
 
@@ -23,10 +27,10 @@ class Coefficients(NamedTuple):
     """One linear predictor, in each of the L groups."""
 
     label: str | None  # the class that it is for
-    intercepts: np.ndarray  # (L,)
-    slopes: np.ndarray  # (L, d)
-    spreads: np.ndarray  # (L, d)
-    errors: np.ndarray | None  # (L, 1 + d) standard errors, with the intercepts' first
+    lines: np.ndarray  # (L, 1 + d) the intercept at x = 0, and the slopes
+    levels: np.ndarray  # (L,) its value at the mean row
+    spreads: np.ndarray  # (L, 1 + d) of the clients' levels, and of their slopes
+    errors: np.ndarray | None  # (L, 1 + d) standard errors of the `lines`
 
 
 class Curve(NamedTuple):
@@ -45,54 +49,134 @@ class Description:
     shares: np.ndarray  # (L,)
     noise: np.ndarray  # (L,)
     extras: dict[str, np.ndarray]  # (L,) each: the family's further parameters, if any is in use
-    intercepts: np.ndarray  # (L,), or (L, C) for more than two classes
-    slopes: np.ndarray  # (L, d), or (L, C, d)
-    spreads: np.ndarray  # as the slopes
+    predictors: list[Coefficients]  # with several classes, for each but the first, against it
+    clients: int | None
+    rows: int | None
+    scales: np.ndarray | None  # (d,) the columns' standard deviations
+    constant: Sequence[int]  # the columns that vary within no client
+    level_share: float | None  # of the variance that the columns leave, at the mean row
     deviates: bool
     trust: float  # the part of the spread that personal models rely on
     trace: Sequence[Exchange]
     privacy: dict[str, float] | None
     standings: Sequence[Standing]
-    errors: np.ndarray | None  # (L, 1 + d), or (L, C, 1 + d)
     attributes: Sequence[str]
     effects: np.ndarray | None  # (L, attributes) on the log odds of each group against the first
     drift: tuple[float, float] | None  # a level's typical change, and in how much time
     shocks: bool
     curves: Callable[[], Iterator[Curve]] | None  # worked out only to be drawn
 
+    @staticmethod
+    def of(contents: Contents, reader: Reader) -> "Description":
+        fitted, target, training = contents.fitted, contents.target, contents.training
+        groups, predictors = fitted.mixture[: fitted.groups], [*_predictors(contents)]
+        named = zip(groups.family.extras, groups.extras.T, strict=True)
+        return Description(
+            name="y" if contents.encoding is None else contents.encoding.target,
+            target=target,
+            columns=reader.columns,
+            shares=groups.shares.numpy(),
+            noise=groups.family.noise(groups.dispersions.sqrt()).numpy(),
+            extras={name: values.numpy() for name, values in named if values.any()},
+            predictors=predictors,
+            clients=training["clients"] if training else None,
+            rows=training["rows"] if training else None,
+            scales=np.array(training["scales"]) if training else None,
+            constant=training["constant"] if training else (),
+            level_share=_level_share(groups, predictors, target),
+            deviates=fitted.deviates,
+            trust=fitted.trust,
+            trace=contents.trace,
+            privacy=contents.privacy,
+            standings=contents.standings,
+            attributes=[reader.columns[position] for position in target.attributes],
+            effects=_effects(fitted, target.attributes),
+            drift=_drift(fitted),
+            shocks=fitted.shocks is not None,
+            curves=None if fitted.curves is None else partial(_curves, fitted, reader),
+        )
+
+    @property
+    def varying(self) -> list[int]:
+        """The columns in whose slopes clients differ."""
+        spreads = np.stack([one.spreads[:, 1:] for one in self.predictors])
+        return np.flatnonzero(spreads.any((0, 1))).tolist()
+
     @property
     def dispersion(self) -> dict[str, np.ndarray]:
         """The noise and the extras, under their names. Classes have no noise."""
         return ({} if self.target.labels else {"noise": self.noise}) | self.extras
 
-    def predictors(self) -> Iterator[Coefficients]:
-        """One, or with several classes one for each but the first, which they are set against."""
-        arrays = self.intercepts, self.slopes, self.spreads
-        errors = self.errors
-        if self.intercepts.ndim == 1:
-            yield Coefficients(None, *arrays, errors)
-        else:
-            for place, label in enumerate(self.target.labels[1:MOST_CLASSES], 1):
-                intercepts, slopes, spreads = (values[:, place] for values in arrays)
-                own = None if errors is None else errors[:, place]
-                yield Coefficients(label, intercepts, slopes, spreads, own)
+
+def spreads_of(contents: Contents) -> Tensor:
+    """(L, [C,] 1 + d) how far clients lie around their group: in level, and in each slope.
+
+    Where a column is the same in all of a client's rows, its own slope is just more of its level.
+    """
+    fitted, training = contents.fitted, contents.training
+    groups = fitted.mixture[: fitted.groups]
+    if groups.prior is None:
+        spreads = groups.family.coefficients((groups.directions @ groups.factors).mT).norm(dim=1)
+    else:
+        spreads = groups.dispersions.sqrt().outer(groups.prior.loadings.norm(dim=1))
+        if (outputs := groups.family.outputs) > 1:  # log odds are a difference of two predictors
+            spreads = spreads[:, None] * 2**0.5 * (torch.arange(outputs) > 0)[:, None]
+    spreads = spreads[..., : 1 + len(fitted.centre)].clone()
+    constant, scales = (training["constant"], training["scales"]) if training else ([], [])
+    for column in constant:
+        spreads[..., 0] = spreads[..., 0].hypot(spreads[..., 1 + column] * scales[column])
+        spreads[..., 1 + column] = 0
+    return spreads
 
 
-def extras_of(fitted: Fitted) -> dict[str, np.ndarray]:
-    named = zip(fitted.mixture.family.extras, fitted.mixture.extras[: fitted.groups].T, strict=True)
-    return {name: values.numpy() for name, values in named if values.any()}
+def _predictors(contents: Contents) -> Iterator[Coefficients]:
+    fitted, labels = contents.fitted, contents.target.labels
+    centred = fitted.mixture.family.coefficients(fitted.mixture.weights[: fitted.groups])
+    parts, errors = (
+        (fitted.design.line(centred), centred[..., 0], spreads_of(contents)),
+        fitted.errors,
+    )
+    places: Any = enumerate(labels[1:MOST_CLASSES], 1) if centred.dim() > 2 else [(..., None)]
+    for place, label in places:
+        lines, levels, spreads = (one[:, place].numpy() for one in parts)
+        own = None if errors is None else errors[:, place].numpy()
+        yield Coefficients(label, lines, levels, spreads, own)
 
 
-def drift_of(fitted: Fitted) -> tuple[float, float] | None:
-    """As a standard deviation, over the usual gap between a client's times."""
+def level_spread(shares: np.ndarray, one: Coefficients) -> float:
+    """The standard deviation of all clients' levels, between the groups and within them."""
+    apart = one.levels - np.average(one.levels, weights=shares)
+    return float(np.average(apart**2 + one.spreads[:, 0] ** 2, weights=shares) ** 0.5)
+
+
+def _level_share(groups: Mixture, predictors: list[Coefficients], target: Target) -> float | None:
+    """A count's noise depends on its size, and more classes have several levels."""
+    if target.type.whole or len(predictors) > 1:
+        return None
+    noise = groups.family.noise(groups.dispersions.sqrt()).square()
+    if groups.drift is not None:
+        noise = noise + groups.drift.loadings.square().sum() * groups.dispersions
+    rest = float(groups.normalised().shares @ noise) + LOGISTIC_VARIANCE * target.type.labelled
+    between = level_spread(groups.shares.numpy(), predictors[0]) ** 2
+    return between / (between + rest)
+
+
+def _drift(fitted: Fitted) -> tuple[float, float] | None:
+    """As a standard deviation, over the usual gap between a client's times.
+
+    What is forgotten within one gap is noise, so the change counts only as far as it goes on.
+    """
     groups = fitted.mixture[: fitted.groups]
     if groups.drift is None:
         return None
-    variance = 2 * groups.drift.scales[:2].sum() * groups.typical_dispersion
+    lags = torch.arange(3).double()
+    variance = (
+        -2 * groups.drift.covariances(lags[:1], lags).diff().max() * groups.typical_dispersion
+    )
     return float(variance.sqrt()), 1 / float(fitted.design.slopes(groups.drift.clock).abs().max())
 
 
-def effects_of(fitted: Fitted, attributes: Sequence[int]) -> np.ndarray | None:
+def _effects(fitted: Fitted, attributes: Sequence[int]) -> np.ndarray | None:
     """Of an attribute that the fit dropped, only rounding error is left."""
     if (gates := fitted.mixture.gates) is None:
         return None
@@ -100,7 +184,7 @@ def effects_of(fitted: Fitted, attributes: Sequence[int]) -> np.ndarray | None:
     return np.where(np.abs(effects) > ROUNDING * np.abs(effects).max(initial=0), effects, 0)
 
 
-def curves_of(fitted: Fitted, reader: Reader) -> Iterator[Curve]:
+def _curves(fitted: Fitted, reader: Reader) -> Iterator[Curve]:
     """Between each column's outer knots. A column with one ramp, such as a flag, has no bend."""
     curves, features = fitted.curves, reader.encoding.features if reader.encoding else ()
     assert curves is not None
@@ -115,14 +199,3 @@ def curves_of(fitted: Fitted, reader: Reader) -> Iterator[Curve]:
             name, values = name.removesuffix(" (days)"), (values * SECONDS_PER_DAY).astype("M8[s]")
         several = predictors.shape[1] > 1
         yield Curve(name, values, predictors[:, 1:] - predictors[:, :1] if several else predictors)
-
-
-def head_spreads(fitted: Fitted) -> torch.Tensor:
-    """Shaped as the candidates, for a model with a prior over the whole head."""
-    mixture, outputs = fitted.mixture, fitted.mixture.family.outputs
-    assert mixture.prior is not None
-    slopes = fitted.design.slopes(mixture.prior.loadings.norm(dim=1))
-    spreads = mixture.dispersions[: fitted.groups].sqrt().outer(slopes)
-    # A class's log odds against the first are the difference of two predictors.
-    against_first = 2**0.5 * (torch.arange(outputs) > 0).double()
-    return spreads if outputs == 1 else spreads[:, None] * against_first[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fedmix.core.mixture.validation import Standing
-from fedmix.display.description import MOST_CLASSES, Coefficients, Description
+from fedmix.display.description import MOST_CLASSES, Coefficients, Description, level_spread
 from fedmix.federation.settings import UNCOVERED
 from fedmix.schema import plain_text
 from fedmix.schema.text import counted, listed, quoted
@@ -34,7 +34,7 @@ Lines = list[tuple[str, list[str]]]  # each with its name, and a cell for each g
 def headline(model: Description) -> str:
     strangers = 1 - float(model.shares.sum())
     text = f"{counted(len(model.shares), 'group')}, found in {len(model.trace)} exchanges."
-    if model.spreads.any():
+    if model.varying:
         text += " Clients deviate around their group."
     elif model.deviates:
         text += " Clients deviate around their group in their intercept alone."
@@ -44,6 +44,10 @@ def headline(model: Description) -> str:
         text += f" No group fits {strangers:.1%} of the clients."
     if model.curves:
         text += " All share a curve."
+    if model.clients is not None and model.rows is not None:
+        sizes = f"{counted(model.clients, 'client')} with {counted(model.rows, 'row')}"
+        text += f"\nIt was fitted to {sizes}."
+    text += _levels(model)
     if model.drift and model.target.time is not None:
         (change, gap), name = model.drift, quoted(model.columns[model.target.time])
         text += f"\nA client's level drifts by about {change:.2g} in each {gap:.3g} of {name}."
@@ -55,6 +59,18 @@ def headline(model: Description) -> str:
     if labels := model.target.labels:
         text += f"\nThe target has {len(labels)} classes: {listed(map(quoted, labels))}."
     return text
+
+
+def _levels(model: Description) -> str:
+    spread = level_spread(model.shares, model.predictors[0])
+    if len(model.predictors) > 1 or not spread:
+        return ""
+    text = f"\nAt the mean row, the clients' levels have a standard deviation of {spread:.3g}"
+    if model.level_share is None:
+        return f"{text}."
+    return (
+        f"{text},\nwhich is {model.level_share:.0%} of the variance that the columns leave there."
+    )
 
 
 def _privacy(privacy: dict[str, float]) -> str:
@@ -84,7 +100,7 @@ def model_text(model: Description) -> str:
     names = [plain_text(name) for name in model.columns]
     lines = [("share", [f"{share:.1%}" for share in model.shares])]
     lines += _lines(list(model.dispersion), list(model.dispersion.values()))
-    predictors = list(model.predictors())
+    predictors, varying = model.predictors, model.varying
 
     def by_class(lines_of: Callable[[Coefficients], Lines]) -> Lines:
         return [
@@ -94,12 +110,13 @@ def model_text(model: Description) -> str:
         ]
 
     lines += by_class(lambda one: _coefficients(["intercept", *names], one))
-    remarks = [headline(model), units(model), NO_ERRORS if model.errors is None else ERRORS]
+    remarks = [headline(model), units(model), NO_ERRORS if predictors[0].errors is None else ERRORS]
     remarks += [CURVED] * bool(model.curves) + [CUT] * (len(model.target.labels) > MOST_CLASSES)
     parts = ["\n".join(remarks), _by_group(lines)]
-    if model.spreads.any():
-        parts += ["Standard deviation of the clients' slopes around their group's:"]
-        parts += [_by_group(by_class(lambda one: _lines(names, list(one.spreads.T))))]
+    if model.deviates:
+        terms, places = ["level", *(names[at] for at in varying)], [0, *(1 + at for at in varying)]
+        parts += ["Standard deviation of the clients around their group, in level and in slopes:"]
+        parts += [_by_group(by_class(lambda one: _lines(terms, list(one.spreads.T[places]))))]
     if model.trust < 1:
         parts += [
             f"Personal models use {model.trust:.0%} of the clients' spread, which predicts best."
@@ -109,7 +126,7 @@ def model_text(model: Description) -> str:
 
 
 def _coefficients(names: list[str], one: Coefficients) -> Lines:
-    lines = _lines(names, [one.intercepts, *one.slopes.T])
+    lines = _lines(names, list(one.lines.T))
     if one.errors is None:
         return lines
     return [

@@ -51,6 +51,7 @@ class FitContext:
     drift: Drift | None = None  # with `time`: where a model's own starts
     shocks: Shocks | None = None  # that each node adds to its rows, before the curves
     shock_errors: Tensor | None = None  # what they add to the coefficients' standard errors
+    constant: tuple[int, ...] = ()  # the encoded columns that vary within no client
     turns: int = 1  # the exchanges that it takes to ask every node
     nodes: int = 1  # the most that were ever connected
 

@@ -28,7 +28,7 @@ from fedmix.flower.options import lost_measures, options_among, settings_from
 from fedmix.flower.roster import RETURN_SECONDS, Roster, wait_for
 from fedmix.formats import checkpoint as checkpoint_file
 from fedmix.formats.checkpoint_schema import Checkpoint, Incident
-from fedmix.formats.model_file import Contents, Exchange
+from fedmix.formats.model_file import Contents, Exchange, Training
 from fedmix.model import Model
 from fedmix.recipes.catalogue import first_state
 from fedmix.schema.text import listed
@@ -173,7 +173,14 @@ class FedMix(Strategy):
         """The fitted model, once the list is final."""
         context, trace, final = self._run.state.context, self._run.trace, self._delivery
         details = context.encoding, context.target, trace, final.standings, context.privacy
-        return Model(Contents.of(final.fitted, *details))
+        width, counted = len(final.fitted.centre), context.spending is None
+        training = Training(
+            clients=context.clients if counted else None,
+            rows=context.table_rows if counted else None,
+            scales=context.frame.spread[:width].tolist(),
+            constant=[column for column in context.constant if column < width],
+        )
+        return Model(replace(Contents.of(final.fitted, *details), training=training))
 
     @property
     def report(self) -> dict[str, Any]:

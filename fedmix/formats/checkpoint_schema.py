@@ -37,6 +37,7 @@ from fedmix.recipes.auto.plan import Auto
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.auto.starts import Restarting
+from fedmix.recipes.auto.tiling import Tiling
 from fedmix.recipes.common.compared import ComparedModel
 from fedmix.recipes.common.curving import Curving
 from fedmix.recipes.common.deliver import Delivering
@@ -94,7 +95,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "context": (
         FitContext,
         "settings sizes rows copies sums_only columns encoding whitening moments target curves "
-        "implied remarks spending population drift shocks shock_errors turns nodes",
+        "implied remarks spending population drift shocks shock_errors constant turns nodes",
     ),
     "settings": (
         Settings,
@@ -119,6 +120,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "restart": (Restarting, "plain"),
     "refine": (Refining, "search comparison limit won"),
     "compare": (Comparing, "comparison search list_leads left warm chosen"),
+    "tiling": (Tiling, "groups converged tiles"),
     "narrow": (Narrowing, "contender:compared trust"),
     "polish": (Polishing, "contender:compared left best objectives"),
     "calibrate": (Calibrating, "contender:compared left best objectives"),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from pydantic import TypeAdapter
 from torch import Tensor
 from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
 
@@ -41,6 +42,15 @@ class Exchange(TypedDict):
     objective: float | None  # log-likelihood per row, where the stage has one
 
 
+class Training(TypedDict):
+    """What a model was fitted to. It serves only to describe the model."""
+
+    clients: int | None  # a private fit does not know
+    rows: int | None
+    scales: list[float]  # each column's standard deviation
+    constant: list[int]  # the columns that vary within no client
+
+
 @dataclass(frozen=True)
 class Contents:
     """All that a model is."""
@@ -52,6 +62,7 @@ class Contents:
     trace: Sequence[Exchange] = ()
     standings: Sequence[Standing] = ()
     privacy: dict[str, float] | None = None
+    training: Training | None = None  # which only the server's copy has
 
     @staticmethod
     def of(
@@ -145,6 +156,7 @@ def write(path: str | Path, contents: Contents) -> None:
         "trace": list(contents.trace),
         "comparison": list(contents.standings),
         **({"privacy": contents.privacy} if contents.privacy else {}),
+        **({"training": contents.training} if contents.training else {}),
     }
     newer = {"extras", *HEAD_PRIOR} & contents.tensors.keys() or contents.target.time is not None
     steady = contents.encoding and any(one.steady for one in contents.encoding.features)
@@ -166,6 +178,7 @@ def read(path: str | Path) -> Contents:
             header["trace"],
             header["comparison"],
             header.get("privacy"),
+            TypeAdapter(Training | None).validate_python(header.get("training")),
         )
         contents.fitted  # noqa: B018 (building it checks the shapes)
         return contents

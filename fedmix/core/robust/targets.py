@@ -48,8 +48,8 @@ def far_targets(rows: Rows, suspects: np.ndarray) -> FarTargets:
         return (counts <= (sizes // ROBUST.odd_rows).clip(1)) & (counts < sizes)
 
     for _ in range(PASSES):
-        fitted, leverages = _regression(rows.x, y, weights * torch.from_numpy(~suspects))
-        residuals, doubts = (y - fitted).numpy(), (1 / weights + leverages).sqrt().numpy()
+        residuals, leverages = _regression(rows.x, y, weights * torch.from_numpy(~suspects))
+        doubts = (1 / weights + leverages).sqrt().numpy()
         for_all = far(residuals)
         if not (for_all & ~suspects).any():
             break
@@ -64,8 +64,8 @@ def far_targets(rows: Rows, suspects: np.ndarray) -> FarTargets:
     return FarTargets(odd & ~differing[owned], clients[owned], (differing & ~clients)[owned])
 
 
-def _regression(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """(n,) fitted values and their variances, over the noise's. Those excuse a rare column."""
+def _regression(x: Tensor, y: Tensor, weights: Tensor) -> tuple[np.ndarray, Tensor]:
+    """(n,) residuals, and the leverages of the largest, which excuse a rare column."""
     x = x if len(x) >= ROWS_PER_COLUMN * (1 + x.shape[1]) else x[:, :0]
     some = slice(None, None, max(1, len(x) // (CHUNK_ROWS + AMPLE_PER_COLUMN * x.shape[1])))
     centre = x[some].double().mean(0)
@@ -78,7 +78,7 @@ def _regression(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     gram = known.T * masses @ known + RIDGE * masses.mean() * torch.eye(known.shape[1])
     inverse = torch.linalg.inv(gram)
     line = inverse @ known.T @ (masses * (y[some] - level))
-    chunks = map(design, x.split(CHUNK_ROWS))
-    parts = [(level + own @ line, (own @ inverse * own).sum(1)) for own in chunks]
-    fitted, variances = map(torch.cat, zip(*parts, strict=True))
-    return fitted, variances
+    residuals = y - level - torch.cat([design(chunk) @ line for chunk in x.split(CHUNK_ROWS)])
+    largest, variances = residuals.abs().topk(min(len(x), CHUNK_ROWS)).indices, 0 * y
+    variances[largest] = ((own := design(x[largest])) @ inverse * own).sum(1)
+    return residuals.numpy(), variances

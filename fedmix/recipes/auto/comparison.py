@@ -45,7 +45,8 @@ class Comparison:
         """With the reserve, which the last scores do not cover."""
         if not self.reserve:
             return self
-        return Comparison((*self.models, *self.reserve), self.failed)
+        ordered = sorted((*self.models, *self.reserve), key=lambda one: one.name == GROUPS)
+        return Comparison(tuple(ordered), self.failed)
 
     @property
     def promises_groups(self) -> bool:

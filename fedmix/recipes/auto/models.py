@@ -12,7 +12,7 @@ from fedmix.core.policy import PRIORS, ROBUST
 from fedmix.core.robust.components import outlier_components
 from fedmix.federation.context import FitContext
 from fedmix.recipes.auto.heads import personal_head
-from fedmix.recipes.auto.policy import MODELS
+from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.starts import leading_directions
 from fedmix.recipes.common import compared as kinds
 from fedmix.recipes.common.compared import ComparedModel
@@ -47,15 +47,30 @@ def after_search(plain: Mixture, leads: bool, context: FitContext) -> list[Compa
     )
     if leads and distinct and not context.settings.deviation:
         return [replace(listed, resting=True)]
-    offsets = plain.offsets.unflatten(1, (-1, plain.columns))
-    covariance = torch.einsum("k,kmi,kmj->ij", plain.shares, offsets, offsets)
-    mixed = _with_effects(plain, leading_directions(covariance, plain.family.outputs), context)
+    mixed = _with_effects(plain, _differing(plain), context)
     slopes = [] if _early(context) else _with_slopes(mixed, context)
     if plain.family.outputs == 1 and plain.width > PRIORS.widest_effects and context.drift is None:
         slopes.append(personal_head(context, plain.mean))
     if not plain.family.linear:  # a label or a count says too little to set slopes within a group
         mixed = _with_effects(plain, _intercepts(context), context)
     return [*slopes, *_mixed_groups(plain, mixed, context), listed]
+
+
+def continuum(plain: Mixture, context: FitContext) -> Mixture:
+    """One group, whose clients vary around it as the groups do around their mean."""
+    mixed = _with_effects(plain, _differing(plain), context)
+    return _merged(mixed.narrowed(SEARCH.least_effects)).normalised()
+
+
+def _differing(plain: Mixture) -> Tensor:
+    """The directions in which the groups differ most."""
+    offsets = plain.offsets.unflatten(1, (-1, plain.columns))
+    covariance = torch.einsum("k,kmi,kmj->ij", plain.shares, offsets, offsets)
+    return leading_directions(covariance, plain.family.outputs)
+
+
+def _merged(mixed: Mixture) -> Mixture:
+    return reduce(merging.merge, (mixed[[index]] for index in range(len(mixed))))
 
 
 def around(earlier: Mixture, context: FitContext) -> list[ComparedModel]:
@@ -105,7 +120,7 @@ def _without_slopes(context: FitContext) -> list[ComparedModel]:
 
 def _with_slopes(mixed: Mixture, context: FitContext) -> list[ComparedModel]:
     """From the components merged into one."""
-    one = reduce(merging.merge, (mixed[[index]] for index in range(len(mixed))))
+    one = _merged(mixed)
     correlated = ComparedModel.enter(kinds.CORRELATED, one, "full", context)
     if _has_head(context):  # whose slopes are uncorrelated, and far cheaper
         return [correlated]

@@ -10,6 +10,7 @@ refine     EM searches for a list of groups, beside the simple models
 compare    all models are scored on held-out clients, and one is chosen
 (narrow)   held-out clients say how far to trust its random slopes
 polish     the winner takes its last steps. If it is the list, `refine` goes on instead.
+(compare)  with `deviation=False`, the groups are set against a continuum
 (gates)    attributes learn to predict a client's group
 select     the model goes to the nodes
 
@@ -30,6 +31,7 @@ from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
+from fedmix.recipes.auto.tiling import TILED, Tiling
 from fedmix.recipes.common.compared import GROUPS, HEAD, POOLED, ComparedModel
 from fedmix.recipes.common.course import OpenRecipe
 from fedmix.recipes.common.polishing import Polishing
@@ -53,6 +55,9 @@ class Auto(OpenRecipe):
                 return _with_winner(state, stage, chosen)
             case Refining(search=Search() as search):  # the list has won, and is finished
                 return self.finish(state, search.mixture, search.converged)
+            case Tiling():
+                noted = state.at(stage, context.remarked(*[TILED] * bool(stage.tiles)))
+                return super().finish(noted, stage.groups, stage.converged)
             case Narrowing(trust=float(trust)):
                 polishing = Polishing(stage.compared.alone(context), state.left)
                 return state.noting(trust=trust).at(polishing)
@@ -62,6 +67,13 @@ class Auto(OpenRecipe):
                 state = state.noting(standings=(failed,))
                 return self.deliver(state, models.pooled_model(context), converged=False)
         return super().after(state)
+
+    def finish(self, state: State, mixture: Mixture, converged: bool) -> State:
+        context = state.context
+        forced = context.settings.deviation is False and len(mixture) > 1 and context.at_least(2)
+        if forced and state.left > 0 and not context.wide:
+            return state.at(Tiling(mixture, converged))
+        return super().finish(state, mixture, converged)
 
     def begin(self, state: State) -> State:
         context, settings = state.context, state.context.settings

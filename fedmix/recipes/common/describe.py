@@ -14,7 +14,7 @@ from fedmix.core.features.response import Response, ResponseSums
 from fedmix.core.features.whitening import Whitening, dead_features
 from fedmix.core.policy import PRIORS
 from fedmix.core.robust.copies import Repeats
-from fedmix.core.rows import CHUNK_ROWS
+from fedmix.core.rows import CHUNK_ROWS, Rows
 from fedmix.errors import require
 from fedmix.federation.aggregation import are_moments
 from fedmix.federation.context import FitContext
@@ -41,6 +41,7 @@ class Moments:
     copies: Tensor  # () rows that go, if the repeats are copies
     implied: Tensor  # () rows that weights add, where a weight counts rows
     sizes: Tensor  # as in the census, with those changes
+    varying: Tensor  # (d,) nodes on which each column varies within some client
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,16 @@ class AskMoments(Question[Moments]):
             copies.sum().double(),
             (trials - 1).clamp(min=0).sum().double(),
             view.size_counts(rows.owners.bincount(trials.double())),
+            _varying(rows),
         )
+
+
+def _varying(rows: Rows) -> Tensor:
+    """From some of the pairs of rows that follow each other within a client."""
+    order = rows.owners.argsort(stable=True)
+    pairs = (rows.owners[order].diff() == 0).nonzero()[:, 0]
+    pairs = pairs[:: 1 + len(pairs) // CHUNK_ROWS]
+    return (rows.x[order[pairs]] != rows.x[order[pairs + 1]]).any(0).double()
 
 
 @dataclass(frozen=True)
@@ -159,7 +169,8 @@ def described(context: FitContext, origin: Tensor, moments: Moments) -> FitConte
     rows = f"{context.rows} {'distinct rows' if context.copies else 'rows'}"
     require(context.rows > whitening.width, f"too few rows: {rows} fit these columns exactly")
     by_client = whitening.second_moments(origin, moments.by_client)
-    return replace(context, whitening=whitening, moments=by_client)
+    constant = tuple((moments.varying == 0).nonzero()[:, 0].tolist())
+    return replace(context, whitening=whitening, moments=by_client, constant=constant)
 
 
 def _many_levels(encoding: Encoding) -> tuple[tuple[int, int], ...]:
