@@ -119,7 +119,7 @@ def sums() -> str:
         )
         for least in (1, 100)
     )
-    return f"{guarded / open_:.2f} times the open fit's CPU time ({guarded:.0f} s against {open_:.0f} s)"
+    return f"{guarded / open_:.2f} times the CPU time ({guarded:.0f} s against {open_:.0f} s)"
 
 
 def flexmix() -> str:

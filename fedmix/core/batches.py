@@ -13,10 +13,8 @@ from fedmix.core.rows import Rows
 BLOCK_CELLS = 2**19  # of x in one block: about 2 MB, so that both products of a pass hit the cache
 BLOCK_ROWS = 8192  # for narrow x, where the residuals are what must fit the cache
 LEAST_BLOCK_ROWS = 2048  # however wide x is
-CALL_CELLS, NARROW = (
-    8000,
-    8,
-)  # a block's calls take as long as so many cells, in rows at least so wide
+CALL_CELLS = 8000  # of x, that take as long as the calls for one more block
+NARROW = 8  # columns: fewer make a row no quicker
 
 Transform = Callable[[Block], Block]
 

@@ -136,6 +136,8 @@ class Inquiry:
 
     def _contents(self, nodes: list[int], most: int) -> dict[int, RecordDict]:
         waiting = [node for node in nodes if node not in self.answers][:most]
+        if self.turns > 1:  # the last sample is as large as the others
+            waiting += [node for node in nodes if node in self.answers][: most - len(waiting)]
         # If all who are left have answered, one is asked again, to see the exchange through.
         return dict.fromkeys(waiting or nodes[:1], self.packed)
 

@@ -53,7 +53,7 @@ def test_the_node_config_turns_on_sums_only():
     strategy = FedMix()
     app = make_client_app(lambda _: (TABLE, "sales", "shop"))
     strategy.start(InProcessGrid(app, [{"min-batches": 20}]))
-    assert [exchange["stage"] for exchange in strategy.model.trace].count("discover") == 1
+    assert "discover" not in [exchange["stage"] for exchange in strategy.model.trace]
     assert len(strategy.model.shares) == 2 and not strategy.report["incidents"]
 
 

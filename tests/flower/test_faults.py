@@ -68,7 +68,7 @@ def test_losing_three_replies_in_ten_stays_near_the_oracle():
 
 def test_a_fraction_of_the_nodes_is_asked():
     model = run(grid_of(SAMPLE, 10), fraction=0.3).model
-    assert {e["nodes"] for e in model.trace if e["stage"] == "refine"} <= {3, 1}  # the rest of ten
+    assert {e["nodes"] for e in model.trace if e["stage"] == "refine"} == {3}
     assert model.trace[-1]["nodes"] == 10 and worst_miss(model, TRUTH.weights) < 0.3
 
 

@@ -22,7 +22,7 @@ NEGLIGIBLE_LOGIT = 18.0  # below the largest; products of smaller chances turn d
 
 
 class Classes(Family):
-    reweightings = 4
+    reweightings = 5
     stride = 3.0
     prior_variance = 25.0
     first_dispersion = LOGISTIC_NOISE

@@ -7,6 +7,7 @@ from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores, Standing
 from fedmix.core.policy import CHOICE
 from fedmix.federation.context import FitContext
+from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common.compared import (
     GROUPS,
     HEAD,
@@ -57,6 +58,15 @@ class Comparison:
         leads = self.scores.leads
         best = min(lone, key=lambda at: float(leads.errors[at]))
         return leads.beaten_by()[best] is not None
+
+    def climbs(self, before: "Comparison") -> bool:
+        """Whether the last step has still taken some model of groups a long way."""
+        pairs = zip(self.models, before.models, strict=False)
+        return any(
+            (new.objective or 0) - (old.objective or 0) > MODELS.climbing
+            for new, old in pairs
+            if new.name == old.name == MIXED_GROUPS
+        )
 
     def ask_steps(self, context: FitContext) -> tuple[AskStep, ...]:
         return tuple(one.ask(context.compared, context) for one in self.models if not one.resting)

@@ -1,7 +1,7 @@
 """The models that are compared: simple ones, the list of groups, and groups with random effects."""
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -154,5 +154,6 @@ def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[C
         if plain.family.linear and ROBUST.swayed * plain.total_variance < 1
         else sizes - {1}
     )
-    enter = partial(ComparedModel.enter, kinds.MIXED_GROUPS, structure="full", context=context)
-    return [replace(enter(levels[size - 1][0]), waiting=size in waiting) for size in sorted(sizes)]
+    merged = (levels[size - 1][0] for size in sorted(sizes))
+    entered = (ComparedModel.enter(kinds.MIXED_GROUPS, one, "full", context) for one in merged)
+    return [replace(one, waiting=len(one.mixture) in waiting) for one in entered]

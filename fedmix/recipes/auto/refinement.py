@@ -143,7 +143,7 @@ class Comparing(Stage[FitAnswer]):
         if chosen is not None and left:
             winner = comparison.models[chosen]  # without curvatures, it is slow to forget a fold
             unsure = any(one.tuning for one in comparison.models) or not winner.constraints.exact
-            if not (unsure or comparison.promises_groups):
+            if not (unsure or comparison.promises_groups or comparison.climbs(self.comparison)):
                 left = 0  # more steps would not change the choice
             elif comparison.reserve:
                 comparison, chosen = comparison.widened(), None

@@ -41,7 +41,7 @@ class Moments:
     copies: Tensor  # () rows that go, if the repeats are copies
     implied: Tensor  # () rows that weights add, where a weight counts rows
     sizes: Tensor  # as in the census, with those changes
-    varying: Tensor  # (d,) nodes on which each column varies within some client
+    varying: Tensor  # (d,) clients within whom each column was seen to vary
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,9 @@ def _varying(rows: Rows) -> Tensor:
     order = rows.owners.argsort(stable=True)
     pairs = (rows.owners[order].diff() == 0).nonzero()[:, 0]
     pairs = pairs[:: 1 + len(pairs) // CHUNK_ROWS]
-    return (rows.x[order[pairs]] != rows.x[order[pairs + 1]]).any(0).double()
+    differing = (rows.x[order[pairs]] != rows.x[order[pairs + 1]]).double()
+    owners = rows.owners[order[pairs]].unique(return_inverse=True)[1]
+    return torch.zeros_like(differing).index_add(0, owners, differing).clamp(max=1).sum(0)
 
 
 @dataclass(frozen=True)
