@@ -55,7 +55,7 @@ class Population:
 
 
 def population(name: str, seed: int, *, d: int = 100, groups: int = 16) -> Population:
-    """The groups of a named scenario. docs/benchmarks.md describes each."""
+    """The groups of a named scenario. benchmarks/README.md describes each."""
     if name not in SCENARIOS:
         raise FedmixError(f"unknown scenario {name!r}; choose from {', '.join(SCENARIOS)}")
     rng = np.random.default_rng([seed, 0])

@@ -21,4 +21,5 @@ def test_the_tutorial(command):
         for line, shown in re.findall(r"^\$ fedmix (.*)\n((?:(?!\$).*\n)*)", block, re.MULTILINE):
             code, out, _ = command(*line.split())
             assert code == 0 and shown and words(shown) <= words(out), line
+    assert names["chances"].shape == (3, 2)
     assert 38 < names["grams"].mean() < 52 and Path("private.fedmix").exists()

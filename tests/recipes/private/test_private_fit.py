@@ -77,7 +77,9 @@ def test_exposures_and_weights():
     days = rng.choice([100, 400], len(table))
     rates = np.exp(table["x"] / 2 - 5)
     table = table.assign(days=days, y=rng.poisson(days * rates), weight=1000.0 + table.index % 2)
-    model = fit(table, family="count", exposure="days", groups=1, sample_weight="weight")
+    model = fit(
+        table, family="count", exposure="days", groups=1, sample_weight="weight", epsilon=100
+    )
     assert [model.intercepts.item(), *model.candidates[0]] == pytest.approx([-5, 0.5, 0], abs=0.1)
     table = table.assign(y=table["x"] + rng.normal(size=len(table)) * (50 / days**0.5))
     assert fit(table, sample_weight="days", groups=1).noise.item() == pytest.approx(50, rel=0.15)
