@@ -1,4 +1,4 @@
-"""Deployed fits on a node with a 500 MB table, and its processes' memory after each, on Linux."""
+"""Deployed fits on a node with a 500 MB table, and its memory after each, on Linux."""
 
 import json
 import re
@@ -36,20 +36,17 @@ def main(folder: Path) -> None:
     truth = write_table(folder / "large.csv")
     print(f"The table is {(folder / 'large.csv').stat().st_size / 1e6:.0f} MB.", flush=True)
     with federation(folder / "flower") as running:
-        running.add_node("node", {"data": folder / "large.csv", "output": folder / "node"})
+        node = running.add_node("node", {"data": folder / "large.csv", "output": folder / "node"})
         for number, exchanges in enumerate(MAX_EXCHANGES, 1):
             output = folder / f"run-{number}"
             running.run({"output": output, "max-exchanges": exchanges})
             report = json.loads((output / "report.json").read_text())
             found = fedmix.load(output / "model.fedmix").candidates.numpy()
             miss = np.linalg.norm(truth[:, None] - found, axis=2).min(1).max()
-            node, worker = (megabytes(running.named[n].pid) for n in ("node", "node-worker"))
-            left = len([*(running.folder / "flwr" / "fedmix-cache").iterdir()])
             print(
                 f"Run {number}: {len(report['trace'])} exchanges, converged {report['converged']}, "
                 f"{len(found)} groups, the worst {miss:.3f} from the truth. Afterwards the "
-                f"SuperNode holds {node:.0f} MB, its worker {worker:.0f} MB, and its cache "
-                f"{left} files.",
+                f"node holds {megabytes(node.pid):.0f} MB.",
                 flush=True,
             )
 
