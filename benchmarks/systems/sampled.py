@@ -1,6 +1,6 @@
 """One client on each node, of which only a `fraction` is asked in an exchange.
 
-python -m benchmarks.systems.sampled [--cases numbers heads many]
+python -m benchmarks.systems.sampled [--cases numbers heads patient many]
 """
 
 import argparse
@@ -20,6 +20,7 @@ from benchmarks.markdown import markdown
 from benchmarks.systems.faulty_nodes import Site, errors
 
 SITE, SEEDS = Site(200, 0.5, np.zeros(3), 1.0), 5
+PATIENT = 500  # exchanges
 TRUTH = np.array([[-2, -0.1, 0.5], [2, -0.1, 0.5]])
 Row = dict[str, Any]
 
@@ -50,22 +51,31 @@ def many() -> Iterator[Row]:
     yield {"devices": 2000, **_numbers(2000, 0.05, 0)}
 
 
+def _head(name: str, **options: int) -> Row:
+    task = networks.TASKS[name]()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        model, losses = ours(task, nodes=len(task.known.y), fraction=0.05, **options)
+    whole, least = ours(task)
+    return {
+        "task": name,
+        "worst ratio": max(np.divide(losses, least)),
+        "groups": f"{len(model.shares)} of {len(whole.shares)}",
+        "exchanges": len(model.trace),
+        "warned": bool(said),
+    }
+
+
 def heads() -> Iterator[Row]:
-    for name, make in networks.TASKS.items():
-        task = make()
-        with warnings.catch_warnings(record=True, action="always") as said:
-            model, losses = ours(task, nodes=len(task.known.y), fraction=0.05)
-        whole, least = ours(task)
-        yield {
-            "task": name,
-            "worst ratio": max(np.divide(losses, least)),
-            "groups": f"{len(model.shares)} of {len(whole.shares)}",
-            "warned": bool(said),
-        }
+    return map(_head, networks.TASKS)
+
+
+def patient() -> Iterator[Row]:
+    """The tasks that have groups, with more exchanges than the default allows."""
+    return (_head(name, max_exchanges=PATIENT) for name in ("digits, turned", "flights"))
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (numbers, heads, many)}
+    cases = {case.__name__: case for case in (numbers, heads, patient, many)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(cases), default=list(cases))
     logging.disable()

@@ -23,6 +23,7 @@ REACH = 1.96  # standard errors to each side, for a 95% interval
 TITLE_WIDTH, CAPTION_WIDTH = 32, 140  # characters in a line
 LINE, POINT = 0.26, 0.07  # inches for a row of a panel, and for each series in it
 FAR_BEHIND = 25.0  # percent: models with more error are named at the panel's edge
+NOISE = "a row's noise"
 AS_TEXT: Any = {"text.parse_math": False}  # a $ in a column's name is a dollar
 
 
@@ -103,7 +104,7 @@ def _spreads(model: Description, scales: np.ndarray) -> dict[str, float]:
     if model.drift:
         spreads[f"drift over {model.drift[1]:.3g} in time"] = model.drift[0]
     if "noise" in model.dispersion:
-        spreads["a row's noise"] = float(np.average(model.noise**2, weights=shares) ** 0.5)
+        spreads[NOISE] = float(np.average(model.noise**2, weights=shares) ** 0.5)
     return spreads
 
 
@@ -141,7 +142,7 @@ def _points(axes: Axes, title: str, names: Sequence[str], series: list[Series]) 
 
 
 def _draw_spreads(axes: Axes, spreads: dict[str, float]) -> None:
-    colours = ["silver" if "noise" in name[-5:] else "tab:blue" for name in spreads]
+    colours = ["silver" if name == NOISE else "tab:blue" for name in spreads]
     axes.barh(range(len(spreads)), list(spreads.values()), 0.6, color=colours)
     _label(axes, "how clients differ (standard deviations)", list(spreads))
 

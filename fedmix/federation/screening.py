@@ -72,13 +72,16 @@ def screened(data: Table | Arrays, least: int, *, labelled: bool = False) -> Scr
     if not len(data.y):
         return screen
     y, owners = targets_of(data), numbered_clients(data)[0].numpy()
-    for name, values in _suspect_columns(data):
+    columns = [(name, values, False) for name, values in _suspect_columns(data)]
+    if data.exposures is not None:
+        columns.append((EXPOSURE, np.asarray(data.exposures), True))
+    for name, values, is_exposure in columns:
         code = is_code(values)
         far = code | far_values(np.where(code, np.nan, values), owners)
         if not far.any():
             continue
         telling, usual = are_telling(far, y, owners), np.unique(values[~far & ~np.isnan(values)])
-        if telling and (len(usual) < GAPS.longest_tail or name is EXPOSURE):
+        if telling and (len(usual) < GAPS.longest_tail or is_exposure):
             continue  # one of a few levels, or a long exposure
         if telling and (code.any() or not are_few(far)):
             screen = screen.noting(far[screen.kept], KEPT.format(quoted(name)))
@@ -99,8 +102,6 @@ def _suspect_columns(data: Table | Arrays) -> Iterator[tuple[str, np.ndarray]]:
     else:
         for column in np.flatnonzero(_may_have_far_values(x)):
             yield f"x[:, {column}]", x[:, column].astype(float)
-    if data.exposures is not None:
-        yield EXPOSURE, np.asarray(data.exposures)
 
 
 def _without_far_targets(screen: Screened, least: int, thorough: bool) -> Screened:
