@@ -104,9 +104,8 @@ class GapPolicy:
     widest: float = 2.0  # times any gap among the others
     shortest_tail: int = 4  # values that can show one
     longest_tail: int = 16
-    telling: float = (
-        4.0  # standard errors by which the targets of far rows differ, if they are real
-    )
+    # Standard errors by which the targets of far rows differ, if they are real.
+    telling: float = 4.0
     rare_targets: float = 0.02  # of the rows: more far targets, unless they tie, may be real
     rare_clients: float = 0.01  # if more have far targets, they may be a group
     no_group: float = 100.0  # the ratio from which they cannot, as they would swamp the others
@@ -118,15 +117,13 @@ class NodePolicy:
 
     one_in: int = 10  # nodes may be faulty
     reach: float = 3.0  # times the sums of the other nodes, for its size
-    failing: float = (
-        0.3  # of the clients, on whom a step may fail: liars could claim nearly so many
-    )
+    # Of the clients, on whom a step may fail: liars could claim nearly so many.
+    failing: float = 0.3
     notable: float = 0.25  # a weight below this is worth a warning
     far_column: float = 8.0  # the ratio of distances at which a node's feature bars it
     far_target: float = 300.0  # and its target, since groups alone can set targets far apart
-    outvoted: float = (
-        0.05  # of the error: so much may a tenth of the nodes cost the rest, in a choice
-    )
+    # Of the error: so much may a tenth of the nodes cost the rest, in a choice.
+    outvoted: float = 0.05
     misfit: float = 2.0  # of the errors of one regression, from which nodes are tried for sway
     sway: float = 0.08  # the rise in the other nodes' error, beyond which they are named
     doubted: float = 1 / 3  # their weight then, if their features lie far out too

@@ -143,10 +143,15 @@ def _predictors(contents: Contents) -> Iterator[Coefficients]:
         yield Coefficients(label, lines, levels, spreads, own)
 
 
+def variance_of_clients(shares: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Between the groups and within them, from their (L, …) means and spreads."""
+    apart = means - np.average(means, 0, shares)
+    return np.asarray(np.average(apart**2 + spreads**2, 0, shares))
+
+
 def level_spread(shares: np.ndarray, one: Coefficients) -> float:
-    """The standard deviation of all clients' levels, between the groups and within them."""
-    apart = one.levels - np.average(one.levels, weights=shares)
-    return float(np.average(apart**2 + one.spreads[:, 0] ** 2, weights=shares) ** 0.5)
+    """The standard deviation of all clients' levels."""
+    return float(variance_of_clients(shares, one.levels, one.spreads[:, 0]) ** 0.5)
 
 
 def _level_share(groups: Mixture, predictors: list[Coefficients], target: Target) -> float | None:

@@ -12,7 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure, SubFigure
 
-from fedmix.display.description import MOST_CLASSES, Curve, Description, level_spread
+from fedmix.display.description import (
+    MOST_CLASSES,
+    Curve,
+    Description,
+    level_spread,
+    variance_of_clients,
+)
 from fedmix.display.summary import CUT, units
 from fedmix.schema import plain_text
 from fedmix.schema.text import counted
@@ -92,10 +98,10 @@ def _slopes(model: Description, columns: np.ndarray, scales: np.ndarray) -> dict
 
 def _spreads(model: Description, scales: np.ndarray) -> dict[str, float]:
     """Standard deviations over all clients, each as it moves the predictor."""
-    shares, variances = model.shares, []
-    for one in model.predictors:
-        apart = one.lines - np.average(one.lines, 0, shares)
-        variances.append(np.average(apart**2 + one.spreads**2, 0, shares)[1:])
+    shares = model.shares
+    variances = [
+        variance_of_clients(shares, one.lines, one.spreads)[1:] for one in model.predictors
+    ]
     slopes = np.sqrt(np.mean(variances, 0)) * scales
     slopes[list(model.constant)] = 0
     spreads = {"level": float(np.mean([level_spread(shares, one) for one in model.predictors]))}

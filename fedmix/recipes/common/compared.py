@@ -105,9 +105,8 @@ class ComparedModel:
             tuning = AskDrifts(
                 context.sample(1 + TUNING.drift_rows * context.clients // context.table_rows)
             )
-        steady = self.pace < (
-            TUNING.steady if context.turns == 1 else math.inf
-        )  # samples never are
+        # Steps on samples are never steady, so tuning does not wait for them.
+        steady = self.pace < (TUNING.steady if context.turns == 1 else math.inf)
         if (prior := mixtures[0].prior) is not None and self.tuning and steady:
             sample = context.sample(TUNING.clients * FOLDS // min(self.folds, FOLDS))
             tuning = AskTuning(prior, sample, total_loss(context), error_cap(mixtures[:1], context))
