@@ -1,19 +1,21 @@
 """Sort rows into batches, and stack batches of similar size into blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from fedmix.core.block import Block
+from fedmix.core.block import PIECE_CELLS, Block
 from fedmix.core.rows import Rows
 
 BLOCK_CELLS = 2**19  # of x in one block: about 2 MB, so that both products of a pass hit the cache
 BLOCK_ROWS = 8192  # for narrow x, where the residuals are what must fit the cache
 LEAST_BLOCK_ROWS = 2048  # however wide x is
 CALL_CELLS = 8000  # of x, that take as long as the calls for one more block
+WORK_CELLS = 40_000  # of an E-step, that take as long as its calls for one more block
+COPYING = 0.2  # the time that it takes to copy a number, in such cells
 NARROW = 8  # columns: fewer make a row no quicker
 
 Transform = Callable[[Block], Block]
@@ -52,6 +54,24 @@ def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) ->
         own, store = store[: block.y.numel()], store[block.y.numel() :]
         blocks.append(replace(block, x=own.view_as(block.x).copy_(block.x)))
     return blocks or [Block.empty(width)]
+
+
+def pieces(blocks: Iterable[Block], cells: Callable[[Block], int]) -> Iterator[Block]:
+    """The blocks' batches, in pieces of a good size for work that takes so many `cells` a batch.
+
+    Large blocks are cut. A small one joins the next, if its calls would take longer than that.
+    """
+    held, *rest = blocks
+    for block in rest:
+        count, (length, width) = len(held) + len(block), block.x.shape[1:]
+        added = len(held) * (cells(block) - cells(held)) + count * length * width * COPYING
+        fits = held.y.shape[1] <= length and count * cells(block) <= PIECE_CELLS
+        if fits and added <= WORK_CELLS:
+            block = held.joined(block)
+        else:
+            yield from held.pieces(cells(held))
+        held = block
+    yield from held.pieces(cells(held))
 
 
 def _lengths(sizes: Tensor, width: int) -> Tensor:

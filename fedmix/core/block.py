@@ -1,7 +1,9 @@
 """Batches of similar size, stacked so that one tensor operation serves them all."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,10 +29,22 @@ def trials_in(weights: Tensor) -> Tensor:
     return weights.round().clamp(1, MOST_TRIALS).long()
 
 
-def gram(stacked: Tensor) -> Tensor:
-    """The sum over B of MᵀM, for (..., B, ·, ·) matrices M."""
+def gram(stacked: Tensor, other: Tensor | None = None) -> Tensor:
+    """The sum over B of MᵀM, for (..., B, ·, ·) matrices M. The second M may be an `other`."""
     tall = stacked.flatten(-3, -2)
-    return tall.mT @ tall
+    return tall.mT @ (tall if other is None else other.flatten(-3, -2))
+
+
+def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
+    """(K, p, p) the sum of (B, n, p) rows' outer products, under each of the (B, n, K) weights."""
+    count, width = weights.shape[2], x.shape[2]
+    if count <= width:
+        return gram(weights.permute(2, 0, 1)[..., None] * x, x)
+    grams, chunk = x.new_zeros(count, width * width), PIECE_CELLS // (width * width + 1) + 1
+    chunks = (side.flatten(0, 1).split(chunk) for side in (x, weights))
+    for rows, own in zip(*chunks, strict=True) if width else ():
+        grams.addmm_(own.T, (rows[:, :, None] * rows[:, None]).flatten(1))
+    return grams.view(count, width, width)
 
 
 def unweighted(x: Tensor) -> Tensor:
@@ -55,14 +69,14 @@ class Block:
         return Block(torch.zeros(0, 2, width).double(), torch.zeros(0, 2).double(), nobody, nobody)
 
     def __len__(self) -> int:
-        return len(self.sizes)
+        return self.sizes.shape[0]
 
     @property
     def ranks(self) -> Tensor:
         """(n,) each row's position in its batch."""
         return torch.arange(self.y.shape[1])
 
-    @property
+    @cached_property
     def present(self) -> Tensor:
         """(B, n) false on the padding."""
         return self.ranks < self.sizes[:, None]
@@ -83,8 +97,21 @@ class Block:
 
     def masked(self, values: Tensor) -> Tensor:
         """(B, n, ·) values, with zeros on the padding."""
-        padded = bool((self.sizes < self.y.shape[1]).any())
-        return values * self.present[..., None] if padded else values
+        return values if self._mask is None else values * self._mask
+
+    @cached_property
+    def _mask(self) -> Tensor | None:
+        return None if self.present.all() else self.present[..., None].to(torch.float32)
+
+    def by_target(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """(B, n, K) a dear function of (…, 1) targets, worked out once for each distinct one."""
+        distinct, places = self._distinct_targets
+        return function(distinct[:, None])[places]
+
+    @cached_property
+    def _distinct_targets(self) -> tuple[Tensor, Tensor]:
+        distinct, places = self.y.unique(return_inverse=True)
+        return distinct, places
 
     def weighed(self, values: Tensor) -> Tensor:
         """The same, and each row's times its weight."""
@@ -95,6 +122,11 @@ class Block:
         by_output = directions.to(self.x).unflatten(1, (-1, self.x.shape[2])).transpose(0, 1)
         products = self.x @ by_output.flatten(0, 1).T
         return products.view(len(self), self.x.shape[1] * len(by_output), len(directions))
+
+    def spanned(self, basis: Tensor) -> Tensor:
+        """`along` the columns of a (m · p, q) basis, which are most often the rows' own."""
+        own = torch.eye(self.x.shape[2], dtype=basis.dtype)
+        return self.x if torch.equal(basis, own) else self.along(basis.T)
 
     def predictors(self, weights: Tensor) -> Tensor:
         """(B, n · m, K) for each of the (K, m · p) weights."""
@@ -122,16 +154,31 @@ class Block:
         return Block(x, y, self.sizes, self.keys, offsets, weights)
 
     def double(self) -> "Block":
-        return self.with_rows(Tensor.double)
+        return self if self.x.dtype == torch.float64 else self.with_rows(Tensor.double)
+
+    def joined(self, longer: "Block") -> "Block":
+        """The batches of both, with the other's padding."""
+
+        def both(name: str) -> Any:
+            first, second = getattr(self, name), getattr(longer, name)
+            if first is None or first.dim() == 1:
+                return first if first is None else torch.cat([first, second])
+            rows = second.new_zeros(len(self) + len(longer), *second.shape[1:])
+            rows[: len(self), : first.shape[1]], rows[len(self) :] = first, second
+            return rows
+
+        return Block(*(both(field.name) for field in fields(self)))
 
     def pieces(self, cells_per_batch: int) -> list["Block"]:
         """Cut the block, for work that takes so many numbers per batch."""
         count = max(1, PIECE_CELLS // max(cells_per_batch, 1))
-        return [self.batches(slice(at, at + count)) for at in range(0, len(self) or 1, count)]
+        if len(self) <= count:
+            return [self]
+        return [self.batches(slice(at, at + count)) for at in range(0, len(self), count)]
 
     def take(self, chosen: Tensor) -> "Block":
         """The batches where the (B,) mask holds."""
-        return self if chosen.all() else self.batches(chosen)
+        return self if chosen.all() else self.batches(chosen.nonzero()[:, 0])
 
     def pick_rows(self, index: Tensor, sizes: Tensor) -> "Block":
         """The first `sizes` of each batch's rows in the (B, ·) index."""

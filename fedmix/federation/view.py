@@ -85,6 +85,11 @@ class NodeView:
         own = self.folds(block.keys, max(folds, FOLDS))
         return own[:, None] == torch.arange(folds).to(own)
 
+    def held_blocks(self, wanted: Callable[[Block], Tensor], fold: int, folds: int) -> list[Block]:
+        """The wanted batches that a fold holds out, of those that can be scored."""
+        blocks = self.where(wanted, min_rows=2)
+        return [block.take(self.held_out(block, folds)[:, fold]) for block in blocks]
+
     def can_hold_out(self, blocks: list[Block], folds: int) -> bool:
         """Not if a node with cells has all these batches in one fold: it may be the only node."""
         used = torch.cat([self.held_out(block, max(folds, FOLDS)) for block in blocks]).any(0)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from fedmix.core.block import Block
+from fedmix.core.block import Block, gram, weighted_grams
 from fedmix.core.families.family import Family, Working
 
 LOGISTIC_NOISE = 8 / math.pi
@@ -141,6 +141,16 @@ class SoftmaxWorking(Working):
         by_class = z.unflatten(1, self.shares.shape[1:3])
         means = torch.einsum("bnmk,bnmq->kbnq", self.shares, by_class)
         return (by_class - means[:, :, :, None]).flatten(2, 3)
+
+    def curvature(self, block: Block, z: Tensor, posterior: Tensor) -> Tensor:
+        weights, outputs = posterior[:, None] * self.weights, self.shares.shape[2]
+        if z.shape[2] < outputs * block.x.shape[2]:
+            return gram(weights.sqrt().permute(2, 0, 1)[..., None] * self.contrasts(z))
+        # Along all the weights, it is one weighted product of the rows for each pair of classes.
+        others = torch.eye(outputs).to(z)[..., None] - self.shares[:, :, None]
+        pairs = weights.view(self.shares.shape)[:, :, :, None] * others
+        grams = weighted_grams(block.x, pairs.flatten(2)).unflatten(0, pairs.shape[2:])
+        return grams.permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
 
     def centred(self, values: Tensor) -> Tensor:
         by_class = values.view(self.shares.shape)

@@ -39,7 +39,9 @@ class Count(Family):
         self, block: Block, predictors: Tensor, dispersions: Tensor, variances: Tensor | None = None
     ) -> tuple[Tensor, Working]:
         y = block.y[..., None].to(dispersions)  # which are more precise, in a fit
-        rows = self._log_chances(y, predictors, dispersions, variances)
+        size = 1 / overdispersion(dispersions)
+        rows = block.by_target(lambda y: _log_arrangements(y.to(size), size))
+        rows = rows + self._log_chances(y, predictors, dispersions, variances)
         working = self.working(block, predictors, dispersions, variances)
         return block.weighed(rows).sum(1).to(predictors), working
 
@@ -50,7 +52,7 @@ class Count(Family):
         chance = spread = predictors.new_zeros(())
         for odds, weight in self._log_odds(predictors, excess, variances):
             own = odds.sigmoid_()
-            chance, spread = chance + weight * own, spread + weight * own * (1 - own)
+            chance, spread = chance.add(own, alpha=weight), spread.addcmul(own, 1 - own, value=weight)
         trials = y + 1 / excess
         scale = dispersions.to(predictors) * self._counted(y, predictors, excess, variances)
         pulls, weights = (y - trials * chance).mul_(scale), (trials * spread).mul_(scale)
@@ -62,7 +64,8 @@ class Count(Family):
         """Of log α: the score, and an information that is exact for small α."""
         y, excess = block.y[..., None].double(), overdispersion(dispersions)
         size, counted = 1 / excess, self._counted(y, predictors.double(), excess, variances)
-        scores, information = y + size * (size.digamma() - (y + size).digamma()), 0 * y
+        scores = y + size * block.by_target(lambda y: size.digamma() - (y + size).digamma())
+        information = 0 * y
         for odds, weight in self._log_odds(predictors.double(), excess, variances):
             chance = odds.sigmoid()
             scores = scores + weight * (size * softplus(odds) - (y + size) * chance)
@@ -144,13 +147,11 @@ class Count(Family):
     def _log_chances(
         self, y: Tensor, predictors: Tensor, dispersions: Tensor, variances: Tensor | None
     ) -> Tensor:
-        """(B, n, K) of the rows' counts."""
+        """(B, n, K) of the rows' counts, less their `_log_arrangements`."""
         excess = overdispersion(dispersions)
-        size = 1 / excess
-        rows = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
-        for odds, weight in self._log_odds(predictors.to(y), excess, variances):
-            rows = rows - weight * (y * softplus(-odds) + size * softplus(odds))
-        return rows
+        nodes = self._log_odds(predictors.to(y), excess, variances)
+        mean, soft = nodes[0][0], sum(weight * softplus(odds) for odds, weight in nodes)
+        return y * mean - (y + 1 / excess) * soft
 
     def _counted(
         self, y: Tensor, predictors: Tensor, excess: Tensor, variances: Tensor | None
@@ -166,7 +167,7 @@ class Count(Family):
         if variances is None:
             return [(odds, 1.0)]
         errors = variances.clamp(min=LEAST_VARIANCE).sqrt()
-        return [(odds + node * errors, weight) for node, weight in HERMITE]
+        return [(odds.add(errors, alpha=node), weight) for node, weight in HERMITE]
 
 
 class ZeroInflated(Count):
@@ -200,6 +201,11 @@ class ZeroInflated(Count):
     ) -> list[tuple[Tensor, float]]:
         rates = predictors - (-self._zeros).log1p().to(predictors)
         return super()._log_odds(rates, excess, variances)
+
+
+def _log_arrangements(y: Tensor, size: Tensor) -> Tensor:
+    """Of the negative binomial's coefficient."""
+    return (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
 
 
 def overdispersion(dispersions: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fedmix.core.block import Block
+from fedmix.core.block import Block, weighted_grams
 
 LONGEST_RESIDUAL = 1e3  # a working residual is held to this, by raising its row's weight
 
@@ -60,6 +60,12 @@ class Working:
     def contrasts(self, z: Tensor) -> Tensor:
         """(K or 1, B, N, q) the part of the (B, N, q) predictors that the likelihood depends on."""
         return z[None]
+
+    def curvature(self, block: Block, z: Tensor, posterior: Tensor) -> Tensor:
+        """(K, q, q) along the block's (B, N, q) z, each batch by its (B, K) responsibilities."""
+        if self.weights.shape[2] == 1:  # shared by the components, so each batch's matrix is too
+            return torch.einsum("bk,bij->kij", posterior, (self.weights * z).mT @ z)
+        return weighted_grams(z, posterior[:, None] * self.weights)
 
     def centred(self, values: Tensor) -> Tensor:
         """The same for (B, N, K) values, each of its own component."""

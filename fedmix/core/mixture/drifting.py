@@ -86,6 +86,7 @@ class Drifting(Effects):
     white: Tensor  # (J, B, m, n, q) their z
     pulls: Tensor  # (J, B, m, n, ·) a level is these times its covariances with the rows' levels
     levels: Tensor  # (B, N, K) at the rows
+    working: Working
 
     @staticmethod
     def of(block: Block, mixture: Mixture, terms: Terms) -> Solved:
@@ -104,7 +105,7 @@ class Drifting(Effects):
             part = part_of_step(aim + own.levels - shifts - levels, family.stride)[:, None]
             shifts, levels = shifts.lerp(aim, part), levels.lerp(own.levels, part)
             if not family.linear:
-                uncertain = own._uncertainty(working)
+                uncertain = own._uncertainty()
                 variances = working.row_variances(dispersions * uncertain)
                 spent = (working.weights * uncertain).sum(1)
         predictors = fixed + shifts + levels
@@ -128,7 +129,7 @@ class Drifting(Effects):
         residuals = _by_component(timeline.unsorted(_over(pulls, weights))) * timeline.scales
         shifts = working.centred(z @ effects.means.permute(1, 2, 0))
         levels = (around - shifts - residuals) * (working.weights > 0)
-        return Drifting(drift, timeline, rows, whiten, effects, white, pulls, levels)
+        return Drifting(drift, timeline, rows, whiten, effects, white, pulls, levels, working)
 
     def evidence(self, mixture: Mixture, sizes: Tensor) -> Tensor:
         """(B, K) of these working values under another drift, less a constant.
@@ -141,9 +142,9 @@ class Drifting(Effects):
         dispersions = mixture.dispersions
         return -(squares / dispersions + volume + sizes[:, None] * dispersions.log()) / 2
 
-    def _uncertainty(self, working: Working) -> Tensor:
+    def _uncertainty(self) -> Tensor:
         """(B, N, K) the variances of the rows' own predictors, over the dispersion."""
-        weights = _by_filter(working.weights, len(self.white))
+        weights = _by_filter(self.working.weights, len(self.white))
         left = _over(self.timeline.unsorted(self.filter.back(self.white)), weights)
         levels = _by_component(self.timeline.unsorted(self.filter.variances[..., None]))
         return self.effects.uncertainty(left) + levels
@@ -201,7 +202,7 @@ class Drifting(Effects):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
         if pairs is None:
-            white = self.filter(self.timeline.unscaled(rows)).flatten(2, 3)
+            white = self.filter(self.timeline.unscaled(self.working.contrasts(rows[0]))).flatten(2, 3)
         else:
             count, line = len(self.effects.latent), self.timeline
             line = replace(line, order=line.order[pairs[1]], scales=line.scales[pairs[1]])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fedmix.core.block import PIECE_CELLS, Block, gram
+from fedmix.core.block import Block
 from fedmix.core.families.family import Working
 from fedmix.core.mixture.drifting import Drifting
 from fedmix.core.mixture.effects import Effects
@@ -45,7 +45,7 @@ class Explanation:
 def effects_of(mixture: Mixture) -> type[Effects]:
     if mixture.drift is not None:
         return Drifting
-    return Kronecker if mixture.prior else LowRank if mixture.rank else Effects
+    return Kronecker if mixture.prior else LowRank if mixture.factors.any() else Effects
 
 
 def responsibilities(joint: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,8 +94,8 @@ class Statistics(Stacked):
         """From (B, K) responsibilities and log-likelihoods, and a (p, m) orthonormal span."""
         mixture, working, effects = explained.mixture, explained.working, explained.effects
         pulls = posterior[:, None] * working.weights * working.residuals
-        spanned = working.contrasts(block.along(span.T))
-        curvature = _weighted_grams(spanned, working.weights, posterior)
+        spanned = block.spanned(span)
+        curvature = working.curvature(block, spanned, posterior)
         seen, expected = effects.moments(mixture, posterior)
         # Only where rows weigh about 1 each are the mass and the parameters in the same units.
         fitted = (posterior * effects.fitted).sum(0) if mixture.family.linear else 0
@@ -113,22 +113,7 @@ class Statistics(Stacked):
             extra_terms=(posterior[..., None] * family.extra_terms(block, *at)).sum(0),
             masses=((posterior[:, None] * working.output_masses).sum(0) - fitted).T,
             gradient=block.gradients(pulls),
-            curvature=effects.marginal(curvature, spanned, posterior.T.sqrt()[..., None, None]),
+            curvature=effects.marginal(curvature, spanned[None], posterior.T.sqrt()[..., None, None]),
             seen=seen,
             expected=expected,
         )
-
-
-def _weighted_grams(x: Tensor, weights: Tensor, posterior: Tensor) -> Tensor:
-    """(K, m, m) Σ responsibility · weight · x xᵀ, over (K or 1, B, n, m) rows."""
-    if len(x) > 1:
-        return gram((posterior[:, None] * weights).sqrt().permute(2, 0, 1)[..., None] * x)
-    x = x[0]
-    if weights.shape[2] == 1:  # shared by the components, so each batch's matrix is too
-        return torch.einsum("bk,bij->kij", posterior, (weights * x).mT @ x)
-    count, width = posterior.shape[1], x.shape[2]
-    grams, chunk = x.new_zeros(count, width * width), PIECE_CELLS // (width * width + 1) + 1
-    chunks = (side.flatten(0, 1).split(chunk) for side in (x, posterior[:, None] * weights))
-    for rows, own in zip(*chunks, strict=True) if width else ():
-        grams.addmm_(own.T, (rows[:, :, None] * rows[:, None]).flatten(1))
-    return grams.view(count, width, width)

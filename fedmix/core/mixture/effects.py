@@ -84,10 +84,10 @@ class Effects:
 
     def moments(self, mixture: Mixture, posterior: Tensor) -> tuple[Tensor, Tensor]:
         """(K, q, q) twice: the standardised effects' outer products, as seen and as expected."""
-        nothing = posterior.new_zeros(len(mixture), 0, 0)
+        nothing = posterior.new_zeros(mixture.factors.shape)
         return nothing, nothing
 
     def variances(self, mixture: Mixture, batches: int) -> tuple[Tensor, Tensor]:
         """(B, K, q) twice: the diagonals of those, for each client."""
-        nothing = mixture.shares.new_zeros(batches, len(mixture), 0)
+        nothing = mixture.shares.new_zeros(batches, len(mixture), mixture.rank)
         return nothing, nothing

@@ -80,6 +80,8 @@ class EMState(Stacked):
         if not stepped.paces.isfinite().all():
             raise ArithmeticError
         away = m_step.absent(self.mixture, sums, response_rate)
+        if not away.any():
+            return stepped
         waiting = replace(self, mixture=self.mixture.normalised(), paces=0 * self.paces)
         return EMState.join([stepped, waiting])[torch.arange(len(self)) + len(self) * away]
 

@@ -1,8 +1,8 @@
 """Random effects along q directions, with a normal prior: one weighted solver for every family.
 
 With z = x · directions, the rows' weights W and A = √W · z · F / σ, a batch's weighted residuals
-have the covariance σ² V, where V = I + A Aᵀ. A batch of more than q rows is first rotated so that z
-lies in q of them, its head. So no matrix is larger than m = min(n, q) on a side.
+have the covariance σ² V, where V = I + A Aᵀ. A batch of more than q rows is solved through I + Aᵀ A
+instead, so no matrix is larger than min(n, q) on a side.
 """
 
 import math
@@ -18,15 +18,15 @@ from fedmix.core.mixture.parameters import Mixture
 
 ROUNDING = 1e-14  # added to the diagonal, since beside a very far row the identity is lost
 
+Change = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class LowRank(Effects):
-    """For K components and B batches. R is the root of V⁻¹ on the head: RᵀR = V⁻¹."""
+    """For K components and B batches."""
 
-    rotation: Tensor  # (K or 1, B, m, n) weights the rows, and takes them to the head
     relative: Tensor  # (K, q, q) F / σ
-    root: Tensor  # (K, B, m, m) R
-    loadings: Tensor  # (K, B, m, q) R A
+    root: Tensor  # (K, B, ·, ·) R, where RᵀR is the inverse of the matrix that was solved
     latent: Tensor  # (K, B, q) Aᵀ V⁻¹ residuals: the posterior mean, in units of F / σ
 
     @staticmethod
@@ -38,21 +38,19 @@ class LowRank(Effects):
         """
         family, dispersions = mixture.family, mixture.dispersions
         fixed = block.predictors(mixture.weights)
-        z, variances = block.along(mixture.directions.T), None
+        z, variances = block.spanned(mixture.directions), None
         shifts = latent = fixed.new_zeros(())
-        for left in reversed(range(family.reweightings if mixture.factors.any() else 1)):
+        for left in reversed(range(family.reweightings)):
             working = family.working(block, fixed + shifts, dispersions, variances)
             contrasts, around = working.contrasts(z), working.residuals + shifts
+            effects = LowRank.solve(contrasts, around, working.weights, mixture)
             if left:
-                solved, uncertain = _latent(contrasts, around, working.weights, mixture)
+                uncertain = effects.uncertainty(contrasts)
                 variances = working.row_variances(dispersions * uncertain)
-            else:
-                effects = LowRank.solve(contrasts, around, working.weights, mixture)
-                solved = effects.latent
-            aim = z @ (solved @ mixture.relative_factors.mT).permute(1, 2, 0)
+            aim = z @ effects.means.permute(1, 2, 0)
             part = part_of_step(aim - shifts, family.stride)
             shifts = shifts + part[:, None] * (aim - shifts)
-            latent = latent + part.T[..., None] * (solved - latent)
+            latent = latent + part.T[..., None] * (effects.latent - latent)
         log_likelihood = terms(block, fixed + shifts, dispersions, variances)[0]
         penalty = latent.square().sum(2).T
         if variances is not None:  # what the averaged likelihood has lost, the determinant counts
@@ -65,18 +63,9 @@ class LowRank(Effects):
     @staticmethod
     def solve(z: Tensor, residuals: Tensor, weights: Tensor, mixture: Mixture) -> "LowRank":
         """From (K or 1, B, n, q) z, and the rows' (B, n, K) residuals around their components."""
-        length, rank = z.shape[2:]
-        identity = torch.eye(min(length, rank)).to(z)
-        amplitudes = weights.sqrt().permute(2, 0, 1)[..., None]
-        basis = _orthonormal(amplitudes * z) if length > rank else identity
-        rotation = (amplitudes * basis).mT.contiguous()
-        relative = mixture.relative_factors
-        mixing = torch.einsum("kbmq,kqr->kbmr", rotation @ z, relative).contiguous()
-        root = _inverse_root(mixing @ mixing.mT * (1 + ROUNDING * identity) + identity)
-        head = torch.einsum("kbmn,bnk->kbm", rotation, residuals).contiguous()
-        white = (root * head[..., None, :]).sum(3)
-        loadings = root @ mixing
-        return LowRank(rotation, relative, root, loadings, (loadings * white[..., None]).sum(2))
+        form = _ByRows if z.shape[2] <= z.shape[3] else _ByEffects
+        by_component = (values.permute(2, 0, 1) for values in (residuals, weights))
+        return form.solved(z, *by_component, mixture.relative_factors)
 
     @property
     def means(self) -> Tensor:
@@ -94,7 +83,7 @@ class LowRank(Effects):
 
     @property
     def fitted(self) -> Tensor:
-        return self.loadings.square().sum((2, 3)).T
+        return self.root.shape[2] - self.root.square().sum((2, 3)).T
 
     def shifts(self, mixture: Mixture, probabilities: Tensor) -> Tensor:
         return (probabilities.T[..., None] * self.means).sum(0) @ mixture.directions.T
@@ -102,7 +91,7 @@ class LowRank(Effects):
     def predictors(
         self, mixture: Mixture, block: Block, owners: Tensor | slice
     ) -> tuple[Tensor, Tensor]:
-        z = block.along(mixture.directions.T)
+        z = block.spanned(mixture.directions)
         means = block.predictors(mixture.weights) + z @ self.means[:, owners].permute(1, 2, 0)
         working = mixture.family.without_targets(means, mixture.dispersions)
         uncertain = mixture.dispersions * self.uncertainty(working.contrasts(z), owners)
@@ -116,60 +105,120 @@ class LowRank(Effects):
         grams: Callable[[Tensor], Tensor] = gram,
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        rotation, root = self.rotation, self.root
-        if pairs is not None:
-            rotation, root = rotation.expand(len(root), -1, -1, -1)[pairs], root[pairs]
-        head = amplitudes * (rotation @ rows)
-        return curvature - grams(head) + grams(root @ head)
+        def picked(values: Tensor) -> Tensor:
+            return values if pairs is None else values.expand(len(self.root), -1, -1, -1)[pairs]
+
+        return curvature - self._absorbed(rows, picked, lambda tall: grams(amplitudes * tall))
 
     def moments(self, mixture: Mixture, posterior: Tensor) -> tuple[Tensor, Tensor]:
         amplitudes = posterior.T.sqrt()[..., None]
         latent = amplitudes * self.latent
         seen = latent.mT @ latent / mixture.dispersions[:, None, None]
-        return seen, gram(amplitudes[..., None] * self.loadings)
+        return seen, self._learned(amplitudes[..., None])
 
     def variances(self, mixture: Mixture, batches: int) -> tuple[Tensor, Tensor]:
         seen = self.latent.square() / mixture.dispersions[:, None, None]
-        return seen.transpose(0, 1), self.loadings.square().sum(2).transpose(0, 1)
+        return seen.transpose(0, 1), self._each_learned.transpose(0, 1)
 
     def uncertainty(self, z: Tensor, owners: Tensor | slice = slice(None)) -> Tensor:
         """(B, n, K) posterior variances of z · effects, over σ², for z of the batches `owners`."""
-        prior = z @ self.relative[:, None]
+        raise NotImplementedError
+
+    def _absorbed(self, rows: Tensor, picked: Change, grams: Change) -> Tensor:
+        """The part of the curvature along these rows that the effects take up."""
+        raise NotImplementedError
+
+    def _learned(self, amplitudes: Tensor) -> Tensor:
+        """(K, q, q) the sum of Aᵀ V⁻¹ A, each times the square of its batch's amplitude."""
+        raise NotImplementedError
+
+    @property
+    def _each_learned(self) -> Tensor:
+        """(K, B, q) the diagonals of those terms."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _ByRows(LowRank):
+    """Solved through V."""
+
+    scales: Tensor  # (K or 1, B, n, 1) √W
+    loadings: Tensor  # (K, B, n, q) R A
+
+    @staticmethod
+    def solved(z: Tensor, residuals: Tensor, weights: Tensor, relative: Tensor) -> LowRank:
+        scales = weights.sqrt()[..., None]
+        mixing = scales * _times(z, relative)
+        root = _inverse_root(mixing @ mixing.mT)
+        white = (root * (scales[..., 0] * residuals)[..., None, :]).sum(3, keepdim=True)
+        loadings = root @ mixing
+        return _ByRows(relative, root, (loadings * white).sum(2), scales, loadings)
+
+    def uncertainty(self, z: Tensor, owners: Tensor | slice = slice(None)) -> Tensor:
+        prior = _times(z, self.relative)
         learned = prior @ self.loadings[:, owners].mT
         return (prior.square().sum(3) - learned.square().sum(3)).clamp(min=0).permute(1, 2, 0)
 
+    def _absorbed(self, rows: Tensor, picked: Change, grams: Change) -> Tensor:
+        weighted = picked(self.scales) * rows
+        return grams(weighted) - grams(picked(self.root) @ weighted)
 
-def _latent(
-    z: Tensor, residuals: Tensor, weights: Tensor, mixture: Mixture
-) -> tuple[Tensor, Tensor]:
-    """Just the `latent` and the `uncertainty` of these same rows, which needs no rotation."""
-    if z.shape[2] <= z.shape[3]:
-        effects = LowRank.solve(z, residuals, weights, mixture)
-        return effects.latent, effects.uncertainty(z)
-    prior = (z.flatten(1, 2) @ mixture.relative_factors).unflatten(1, z.shape[1:3])
-    weighted = (prior * weights.permute(2, 0, 1)[..., None]).mT
-    identity = torch.eye(z.shape[3]).to(z)
-    root = _inverse_root(weighted @ prior * (1 + ROUNDING * identity) + identity)
-    latent = root.mT @ (root @ (weighted @ residuals.permute(2, 0, 1)[..., None]))
-    return latent[..., 0], torch.linalg.vector_norm(prior @ root.mT, dim=3).square_().permute(
-        1, 2, 0
-    )
+    def _learned(self, amplitudes: Tensor) -> Tensor:
+        return gram(amplitudes * self.loadings)
+
+    @property
+    def _each_learned(self) -> Tensor:
+        return self.loadings.square().sum(2)
 
 
-# LAPACK takes one matrix at a time, which is slow for the single numbers of a random intercept.
+@dataclass(frozen=True)
+class _ByEffects(LowRank):
+    """Solved through I + Aᵀ A, which is the posterior precision of the `latent`."""
+
+    weighted: Tensor  # (K or 1, B, q, n) zᵀ W
+    gain: Tensor  # (K, B, q, q) R Fᵀ / σ
+
+    @staticmethod
+    def solved(z: Tensor, residuals: Tensor, weights: Tensor, relative: Tensor) -> LowRank:
+        weighted = (z * weights[..., None]).mT
+        root = _inverse_root(_times(_times(weighted @ z, relative).mT, relative))
+        gain, pulls = _times(root, relative.mT), _pulls(z, weights * residuals)
+        white = (gain * pulls[:, :, None]).sum(3, keepdim=True)
+        return _ByEffects(relative, root, (root * white).sum(2), weighted, gain)
+
+    def uncertainty(self, z: Tensor, owners: Tensor | slice = slice(None)) -> Tensor:
+        return (self.gain[:, owners] @ z.mT).square_().sum(2).permute(1, 2, 0)
+
+    def _absorbed(self, rows: Tensor, picked: Change, grams: Change) -> Tensor:
+        return grams(picked(self.gain) @ (picked(self.weighted) @ rows))
+
+    def _learned(self, amplitudes: Tensor) -> Tensor:
+        whole = amplitudes.square().sum(1) * torch.eye(self.root.shape[2]).to(self.root)
+        return whole - gram(amplitudes * self.root)
+
+    @property
+    def _each_learned(self) -> Tensor:
+        return 1 - self.root.square().sum(2)
 
 
-def _orthonormal(tall: Tensor) -> Tensor:
-    if tall.shape[-1] == 1:
-        return torch.nn.functional.normalize(tall, dim=-2, eps=torch.finfo(tall.dtype).tiny)
-    basis: Tensor = torch.linalg.qr(tall).Q
-    return basis
+def _times(stacked: Tensor, factors: Tensor) -> Tensor:
+    """(K or 1, B, ·, q) matrices times their component's (K, q, q) one, in one large product."""
+    return (stacked.flatten(1, 2) @ factors).unflatten(1, stacked.shape[1:3])
 
 
-def _inverse_root(matrices: Tensor) -> Tensor:
-    if matrices.shape[-1] == 1:
-        return matrices.rsqrt()
-    identity, cholesky = torch.eye(matrices.shape[-1]).to(matrices), torch.linalg.cholesky(matrices)
+def _pulls(z: Tensor, weighted: Tensor) -> Tensor:
+    """(K, B, q) zᵀ times the (K, B, n) weighted residuals. A shared z is not copied for each."""
+    if len(z) == 1:
+        return (weighted.transpose(0, 1) @ z[0]).transpose(0, 1)
+    return (weighted[:, :, None] @ z)[:, :, 0]
+
+
+def _inverse_root(products: Tensor) -> Tensor:
+    """Of the identity plus these matrices."""
+    if products.shape[-1] == 1:  # LAPACK takes one matrix at a time, which is slow for numbers
+        return (1 + products).rsqrt()
+    identity = torch.eye(products.shape[-1]).to(products)
+    cholesky = torch.linalg.cholesky(identity.addcmul(products, 1 + ROUNDING * identity))
     root: Tensor = torch.linalg.solve_triangular(cholesky, identity, upper=False)
     return root.contiguous()
 

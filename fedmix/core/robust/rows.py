@@ -14,16 +14,18 @@ from fedmix.core.policy import ROBUST
 def far_rows(block: Block, mixture: Mixture, limit: float) -> Tensor:
     """(B, n) the rows that lie over `limit` standard deviations from every component."""
     excess = (block.residuals(mixture.weights) / limit).square() - mixture.dispersions
-    far = (excess > 0).all(2)
-    far[far.clone()] = (excess[far] > mixture.effect_variances(block.x[far])).all(1)  # for few
+    far = excess.amin(2) > 0
+    if far.any():
+        far[far.clone()] = (excess[far] > mixture.effect_variances(block.x[far])).all(1)
     return far
 
 
 def wild_targets(block: Block, mixture: Mixture, limit: float) -> Tensor:
     """(B, n) the far rows whose target is to blame, and not the model's own extrapolation."""
     far = far_rows(block, mixture, limit)
-    predictors = block.x[far] @ mixture.weights.T
-    far[far.clone()] = (block.y[far][:, None].abs() > predictors.abs()).all(1)
+    if far.any():
+        predictors = block.x[far] @ mixture.weights.T
+        far[far.clone()] = (block.y[far][:, None].abs() > predictors.abs()).all(1)
     return far
 
 

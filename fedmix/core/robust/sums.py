@@ -32,7 +32,8 @@ class Sieve:
             return block
         limit = FAMILIES[GAUSSIAN].wild
         far = torch.stack([wild.wild_targets(block, model, limit) for model in models])
-        return block.keep_rows(~far.all(0) & ~(far.any(0) & (2 * block.y.square() > total)))
+        unscored = far.all(0) | (far.any(0) & (2 * block.y.square() > total))
+        return block.keep_rows(~unscored) if unscored.any() else block
 
     def informing(self, posterior: ClientPosterior, block: Block) -> ClientPosterior:
         """For sums over the history of a posterior, which has left out the block's wild rows."""

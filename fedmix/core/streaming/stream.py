@@ -4,6 +4,7 @@ A row's likelihood is replaced by its family's working least squares, as in a ba
 belief that results is the next row's prior. That is exact for a Gaussian.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -21,6 +22,9 @@ class FullBlock(Block):
 
     def masked(self, values: Tensor) -> Tensor:
         return values
+
+    def by_target(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        return function(self.y[..., None])
 
 
 class Step(NamedTuple):

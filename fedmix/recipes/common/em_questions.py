@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from fedmix.core.batches import pieces
 from fedmix.core.block import Block
 from fedmix.core.mixture.drifting import Drifting
 from fedmix.core.mixture.e_step import Explanation, Statistics, responsibilities
@@ -57,13 +58,12 @@ class AskTuning:
         losses = []
         for fold, mixture in enumerate(folds):
             models = neighbours(replace(mixture, prior=self.prior))
-            for block in view.where(self.window.holds, min_rows=2):
-                held = block.take(view.held_out(block, len(folds))[:, fold]).double()
-                held = scored_batches(view.sieve.scored_rows(held, models[:1], self.total))
+            blocks = view.held_blocks(self.window.holds, fold, len(folds))
+            for held in pieces(blocks, lambda block: CHOICE.turns * folds[0].cells(block)):
+                held = scored_batches(view.sieve.scored_rows(held.double(), models[:1], self.total))
                 first = held.ranks[: TUNING.rows].expand(len(held), -1)
                 held = held.pick_rows(first, held.sizes.clamp(max=TUNING.rows))
-                for piece in held.pieces(CHOICE.turns * mixture.cells(held)):
-                    losses.append(weighed_errors(piece, models, self.total, self.cap)[0].sum(0))
+                losses.append(weighed_errors(held, models, self.total, self.cap)[0].sum(0))
         return total(losses)
 
 
@@ -87,9 +87,7 @@ class AskDrifts:
             return torch.cat([-2 * evidence, block.lengths[None]])[:, counted].sum(1)
 
         blocks = view.where(self.window.holds, min_rows=2)
-        return total(
-            answer_block(one) for block in blocks for one in block.pieces(mixture.cells(block))
-        )
+        return total(map(answer_block, pieces(blocks, mixture.cells)))
 
 
 @dataclass(frozen=True)
@@ -163,10 +161,8 @@ class AskStep:
             sums = Statistics.of(block, explained, posterior.flatten(1), evidence, span)
             return StepAnswer(sums, moves, torch.zeros(2))
 
-        pieces = (
-            piece for block in blocks for piece in block.pieces(mixture.cells(block, span.shape[1]))
-        )
-        return total(map(answer_block, pieces))
+        sized = pieces(blocks, lambda block: mixture.cells(block, span.shape[1]))
+        return total(map(answer_block, sized))
 
 
 @dataclass(frozen=True)
@@ -178,14 +174,13 @@ class AskScores:
     clock: Tensor | None = None  # (p,) with it, clients reveal their earlier rows
 
     def answer(self, view: NodeView, largest: float) -> Scores:
-        blocks = view.where(self.window.holds, min_rows=2)
+        def cells(block: Block) -> int:
+            return max(one.cells(block) for one in self.models[0])
+
         scores = total(
             Scores.of(piece.double(), models, self.total, self.cap, view.sieve, self.clock)
-            for block in blocks
             for fold, models in enumerate(self.models)
-            for piece in block.take(view.held_out(block, len(self.models))[:, fold]).pieces(
-                max(one.cells(block) for one in models)
-            )
+            for piece in pieces(view.held_blocks(self.window.holds, fold, len(self.models)), cells)
         )
         return bounded(scores, largest)
 

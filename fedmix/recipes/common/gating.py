@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from fedmix.core.batches import pieces
 from fedmix.core.block import Block, unweighted
 from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.em import Constraints, EMState
@@ -59,8 +60,7 @@ class AskGates(Question[GateAnswer]):
             sums = GateSums.of(rows @ self.terms.to(rows), prior, posterior)
             return sums, gated_shift(block, mixture)
 
-        pieces = (piece for block in blocks for piece in block.pieces(mixture.cells(block)))
-        sums, shift = total(answer_block(piece.double()) for piece in pieces)
+        sums, shift = total(answer_block(piece.double()) for piece in pieces(blocks, mixture.cells))
         return GateAnswer(
             torch.tensor(sum(map(len, blocks))).double(),
             self.step.answer(view, self.largest),
