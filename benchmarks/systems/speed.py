@@ -86,8 +86,13 @@ def passes() -> str:
     return f"{ours / one:.0f} bare passes ({ours:.1f} s, and {one:.3f} s a pass)"
 
 
-def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    return seconds(work, repeats, time.process_time)
+def in_turn(works: dict[str, Callable[[], object]], repeats: int = 3) -> dict[str, float]:
+    """Median CPU seconds. The works alternate, so that a slow spell of the machine hits all."""
+    rounds = [
+        {name: seconds(work, 1, time.process_time) for name, work in works.items()}
+        for _ in range(repeats)
+    ]
+    return {name: statistics.median(own[name] for own in rounds) for name in works}
 
 
 def tables() -> str:
@@ -99,10 +104,7 @@ def tables() -> str:
     for name in ORDINARY:
         task = Task.of(cases.FAMILIES.get(name, "gaussian"), cases.parts_of(name, 0))
         peers = stopped_early(task)
-        lines.append({"table": name, "fedmix": cpu_seconds(probes.table(name).fit)})
-        lines[-1] |= {
-            peer: cpu_seconds(work, 3 if peer == "LightGBM" else 1) for peer, work in peers.items()
-        }
+        lines.append({"table": name, **in_turn({"fedmix": probes.table(name).fit, **peers})})
     table = pd.DataFrame(lines)
     means = (
         f"{statistics.geometric_mean(table['fedmix'] / table[peer]):.2f} of {peer}'s"
@@ -113,12 +115,8 @@ def tables() -> str:
 
 def sums() -> str:
     sample = separated()
-    open_, guarded = (
-        cpu_seconds(
-            partial(fedmix.fit, sample.x, sample.y, sample.clients, nodes=10, min_batches=least)
-        )
-        for least in (1, 100)
-    )
+    on_ten = partial(fedmix.fit, sample.x, sample.y, sample.clients, nodes=10)
+    open_, guarded = in_turn({"open": on_ten, "sums": partial(on_ten, min_batches=100)}).values()
     return f"{guarded / open_:.2f} times the CPU time ({guarded:.0f} s against {open_:.0f} s)"
 
 

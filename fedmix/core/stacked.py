@@ -22,6 +22,8 @@ class Stacked:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         joined = {}
         for name in parts[0]._stacked():
             values = [getattr(part, name) for part in parts]

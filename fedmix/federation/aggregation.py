@@ -45,41 +45,39 @@ def tensors_of(answer: Any) -> list[Tensor]:
         found.append(tensor)
         return tensor
 
-    _mapped(answer, note)
+    _mapped(answer, note, _emptied)
     return found
 
 
 def with_tensors(blank: A, values: Tensor) -> A:
     """An answer shaped as `blank`, from the values of its tensors end to end."""
     pieces = iter(values.split([tensor.numel() for tensor in tensors_of(blank)]))
-    answer: A = _mapped(blank, lambda tensor: next(pieces).view(tensor.shape))
+    answer: A = _mapped(blank, lambda tensor: next(pieces).view(tensor.shape), _emptied)
     return answer
 
 
 def scaled(answer: Any, weight: float) -> Any:
     """As if its node counted for so much. Lists stay as they are."""
-    if weight == 1 or answer is None or isinstance(answer, list):
-        return answer
+    return answer if weight == 1 else _mapped(answer, lambda tensor: weight * tensor, list)
+
+
+def _mapped(answer: Any, on_sum: Callable[[Tensor], Tensor], on_list: Callable[[Any], Any]) -> Any:
+    if answer is None:
+        return None
     if isinstance(answer, Tensor):
-        return weight * answer
+        return on_sum(answer)
+    if isinstance(answer, list):
+        return on_list(answer)
     if isinstance(answer, tuple):
-        return tuple(scaled(entry, weight) for entry in answer)
-    parts = {f.name: scaled(getattr(answer, f.name), weight) for f in fields(answer)}
+        return tuple(_mapped(entry, on_sum, on_list) for entry in answer)
+    parts = {f.name: _mapped(getattr(answer, f.name), on_sum, on_list) for f in fields(answer)}
     return replace(answer, **parts)
 
 
-def _mapped(answer: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    if answer is None or isinstance(answer, Tensor):
-        return None if answer is None else change(answer)
-    if isinstance(answer, list):
-        empty = all(isinstance(entry, Stacked) and not len(entry) for entry in answer)
-        require(empty, "its answer is not a sum, and cannot be masked")
-        return []
-    if isinstance(answer, tuple):
-        return tuple(_mapped(entry, change) for entry in answer)
-    return replace(
-        answer, **{f.name: _mapped(getattr(answer, f.name), change) for f in fields(answer)}
-    )
+def _emptied(entries: list[Any]) -> list[Any]:
+    empty = all(isinstance(entry, Stacked) and not len(entry) for entry in entries)
+    require(empty, "its answer is not a sum, and cannot be masked")
+    return []
 
 
 def check_answer(answer: Any, blank: Any, batches: int | None = None) -> None:

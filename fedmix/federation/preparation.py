@@ -37,7 +37,7 @@ class Preparation(ABC):
 
     def kept(self, name: str, key: Any, make: Callable[[], T]) -> T:
         """What `make` gives, which is called again only when the key has changed."""
-        if name not in self._kept or not _same(self._kept[name][0], key):
+        if name not in self._kept or not same(self._kept[name][0], key):
             self.forget(name)  # first, so that two are never held at once
             self._kept[name] = key, make()
         value: T = self._kept[name][1]
@@ -47,13 +47,14 @@ class Preparation(ABC):
         self._kept.pop(name, None)
 
 
-def _same(first: Any, second: Any) -> bool:
+def same(first: Any, second: Any) -> bool:
+    """Equality, also of tensors and of the records that hold them."""
     if first is second or type(first) is not type(second):
         return first is second
     if isinstance(first, Tensor):
         return torch.equal(first, second)
     if isinstance(first, tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
+        return len(first) == len(second) and all(map(same, first, second))
     if is_dataclass(first):
-        return all(_same(getattr(first, f.name), getattr(second, f.name)) for f in fields(first))
+        return all(same(getattr(first, f.name), getattr(second, f.name)) for f in fields(first))
     return bool(first == second)

@@ -1,12 +1,13 @@
 """A stage asks a question, the nodes answer it, and the stage advances on the answers' sum."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
 from fedmix.core.mixture.fitted import Fitted
+from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
 from fedmix.errors import require
 from fedmix.federation.context import FitContext
@@ -116,6 +117,12 @@ class Stage(Generic[A]):
 
 def expect_shapes(*pairs: tuple[Tensor, tuple[int, ...]]) -> None:
     require(all(tensor.shape == shape for tensor, shape in pairs), "an array has the wrong shape")
+
+
+def expect_mixtures(mixtures: Sequence[Mixture], width: int) -> None:
+    """Of a modest size, and for batches with `width` whitened columns."""
+    expect_modest(sum(map(len, mixtures)))
+    require(all(one.columns == width for one in mixtures), "an array has the wrong shape")
 
 
 def expect_modest(count: int, most: int = MOST_COMPONENTS) -> None:

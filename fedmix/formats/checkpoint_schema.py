@@ -22,7 +22,6 @@ from fedmix.core.mixture.entries import Entries
 from fedmix.core.mixture.fitted import Fitted
 from fedmix.core.mixture.head_prior import HeadPrior
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.validation import Scores
 from fedmix.federation.aggregator import Aggregator, Member
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.budget import Budget
@@ -119,9 +118,12 @@ RECORDS: dict[str, tuple[type, str]] = {
     "discover": (Discovering, "constants descent steps number sketched"),
     "restart": (Restarting, "plain"),
     "refine": (Refining, "search comparison limit won"),
-    "compare": (Comparing, "comparison search list_leads left warm chosen"),
+    "compare": (
+        Comparing,
+        "comparison search list_leads left second reserve warm chosen standings",
+    ),
     "tiling": (Tiling, "groups converged tiles"),
-    "narrow": (Narrowing, "contender:compared trust"),
+    "narrow": (Narrowing, "contender:compared trust polishing"),
     "polish": (Polishing, "contender:compared left best objectives"),
     "calibrate": (Calibrating, "contender:compared left best objectives"),
     "gates": (Gating, "plain converged em coefficients left shift refits"),
@@ -143,13 +145,12 @@ RECORDS: dict[str, tuple[type, str]] = {
         Search,
         "entries window limit steps objective best_gain calm_steps swept pace converged",
     ),
-    "comparison": (Comparison, "contenders:models failed scores cap reserve"),
+    "comparison": (Comparison, "contenders:models failed"),
     "contender": (
         ComparedModel,
-        "name fits constraints folds objective climb converged resting waiting tuning tunings",
+        "name fits constraints folds objective climb converged resting tuning tunings",
     ),
     "constraints": (Constraints, "structure exact movable"),
-    "scores": (Scores, "errors products likelihoods clients rows weighed_rows"),
     "fitted": (Fitted, "mixture centre newcomer gaps ceiling curves errors trust shocks"),
     "basis": (Curves, "centre columns middles widths mixing biases coefficients"),
     # A private fit.

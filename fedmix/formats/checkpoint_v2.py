@@ -16,7 +16,7 @@ def migrate(old: Tree) -> Tree:
         recipe = record("private", line=None if known["line"] is None else line)
     stage = state["stage"]
     if stage["$record"] == "compare":  # its scores were of another kind, and will be asked again
-        stage = stage | {"comparison": stage["comparison"] | {"scores": None}, "chosen": None}
+        stage = stage | {"chosen": None}
     maximises = settings["method"] == "auto"
     narrow = "fitted" in stage and stage["fitted"]["mixture"]["weights"].shape[1] <= WIDEST
     stage = stage | {"refits": maximises, "informs": maximises and narrow}

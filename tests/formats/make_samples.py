@@ -20,15 +20,15 @@ FOLDER = SAMPLES / "format-3"
 
 
 def make_checkpoints(name, seen):
-    """One for each stage and each optional part of it, unless an earlier run has given one."""
+    """One for each stage, and one with shocks, unless an earlier run has given one."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "checkpoint")
 
         def keep(_):
             state = storage.read(path, "checkpoint", 3)[0]["value"]["state"]
             stage, shocks = state["stage"], state["context"]["shocks"]
-            kind, scored = stage["$record"], stage.get("comparison", {}).get("scores")
-            if (traits := "shocks" if shocks else (kind, bool(scored))) not in seen:
+            kind = stage["$record"]
+            if (traits := "shocks" if shocks else kind) not in seen:
                 seen.add(traits)
                 shutil.copy(path, FOLDER / f"{name}-{kind}-{len(seen)}.fedmix")
 

@@ -5,12 +5,18 @@ from dataclasses import replace
 import pytest
 import torch
 
+import fedmix
+from fedmix.core.block import Block
 from fedmix.core.mixture.choice import Leads
+from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.em import Constraints, EMState
+from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores
+from fedmix.federation.context import FitContext
 from fedmix.federation.node import Node
 from fedmix.federation.settings import Settings
-from fedmix.recipes.auto.comparison import Comparison
+from fedmix.federation.view import NodeView
+from fedmix.recipes.auto import choice
 from fedmix.recipes.catalogue import first_state
 from fedmix.recipes.common.compared import (
     CORRELATED,
@@ -20,16 +26,17 @@ from fedmix.recipes.common.compared import (
     POOLED,
     ComparedModel,
 )
+from fedmix.recipes.common.em_questions import AskStep
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.schema.arrays import client_keys
 from fedmix.schema.given import hold
 from tests.core.examples import MIXED, doubles
 from tests.support import randn
 
-CLIENTS = 100
+CLIENTS, KEYS = 100, torch.arange(40)
 
 
-def winner(*rows, list_leads=False):
+def compared(*rows):
     """Each row: a name, its groups, its error, the standard error of that, and its likelihood."""
     noise = torch.linalg.qr(torch.column_stack([torch.ones(CLIENTS), randn(CLIENTS, len(rows))])).Q
     totals, doubts, likelihoods = (doubles(*one) for one in list(zip(*rows, strict=True))[2:])
@@ -39,7 +46,11 @@ def winner(*rows, list_leads=False):
         ComparedModel(name, (EMState.start(MIXED[[0] * groups]),), Constraints())
         for name, groups, *_ in rows
     )
-    return Comparison(models, scores=scores).choice(list_leads)
+    return models, scores
+
+
+def winner(*rows, list_leads=False):
+    return choice.winner(*compared(*rows), list_leads)
 
 
 @pytest.mark.parametrize(
@@ -70,6 +81,48 @@ def test_a_list_that_leads_wins_unless_it_is_beaten(error, leads, wins):
 
 def test_a_plain_list_comes_before_a_likelier_one_with_random_effects():
     assert winner((MIXED_GROUPS, 2, 99, 10, 50), (GROUPS, 2, 100, 0, 0)) == 1
+
+
+@pytest.mark.parametrize(
+    ("error", "pace", "exact", "expected"),
+    [(99, 0, True, False), (70, 0, True, True), (99, 1e3, True, True), (99, 0, False, True)],
+    ids=["settled", "groups lead", "groups still climb", "folds not yet forgotten"],
+)
+def test_a_second_round_follows_only_if_it_might_change_the_choice(error, pace, exact, expected):
+    (one, two), scores = compared((CORRELATED, 1, 100, 0, 0), (MIXED_GROUPS, 2, error, 10, 0))
+    one = replace(one, constraints=Constraints(exact=exact))
+    two = replace(two, fits=(replace(two.fits[0], paces=doubles(pace, pace)),))
+    context = FitContext(Settings(), sizes=doubles(*[0] * 8, CLIENTS), rows=8 * CLIENTS)
+    context = replace(context, whitening=first_whitening())
+    assert choice.is_open((one, two), scores, 0, context) == expected
+
+
+def first_whitening():
+    node = Node(hold(randn(80, 2), randn(80, 3)[:, 2], torch.arange(80) // 8))
+    state = first_state(Settings())
+    while state.context.whitening is None:
+        state, _ = state.advance(node.answer(state.request()))
+    return state.context.whitening
+
+
+def test_a_table_that_plainly_has_one_group_takes_one_round():
+    x, clients = randn(1600, 4), torch.arange(1600) // 8
+    y = x[:, 0] + x[:, 3] + x[:200, 2][clients]
+    stages = [one["stage"] for one in fedmix.fit(x[:, :2], y, clients).trace]
+    assert stages.count("compare") == 3 and len(stages) <= 15
+
+
+def test_folds_that_start_alike_each_sum_their_own_clients():
+    x = randn(240, 5)
+    block = Block(x[:, :4].view(40, 6, 4), x[:, 4].view(40, 6), torch.full((40,), 6), KEYS)
+    mixture = Mixture.plain(randn(2, 4), doubles(1, 2), "student")
+
+    def sums(fits, folds, kept):
+        view = NodeView(None, None, lambda: [block.take(kept)])
+        return AskStep((mixture,) * fits, folds, True).answer(view, 1e9).sums
+
+    apart = [sums(1, 0, fold != KEYS % 3) for fold in range(4)]  # the last holds no one out
+    torch.testing.assert_close(vars(sums(4, 3, KEYS >= 0)), vars(Statistics.join(apart)))
 
 
 def test_leads_that_go_in_a_circle_leave_the_first_choice():

@@ -52,7 +52,8 @@ class Count(Family):
         chance = spread = predictors.new_zeros(())
         for odds, weight in self._log_odds(predictors, excess, variances):
             own = odds.sigmoid_()
-            chance, spread = chance.add(own, alpha=weight), spread.addcmul(own, 1 - own, value=weight)
+            chance = chance.add(own, alpha=weight)
+            spread = spread.addcmul(own, 1 - own, value=weight)
         trials = y + 1 / excess
         scale = dispersions.to(predictors) * self._counted(y, predictors, excess, variances)
         pulls, weights = (y - trials * chance).mul_(scale), (trials * spread).mul_(scale)
@@ -80,9 +81,8 @@ class Count(Family):
         """The zeros beyond the negative binomial's, the most there could be, and their variance."""
         excess = overdispersion(dispersions).to(predictors)
         nodes = self._log_odds(predictors, excess, variances)
-        usual = torch.stack([part * (-softplus(odds) / excess).exp() for odds, part in nodes]).sum(
-            0
-        )
+        chances = [part * (-softplus(odds) / excess).exp() for odds, part in nodes]
+        usual = torch.stack(chances).sum(0)
         zero = (block.y[..., None] == 0).to(predictors)
         terms = zero - usual, 1 - usual, (zero - usual).square()
         return torch.stack([block.weighed(one).sum(1) for one in terms], 2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.families.family import Family
-from fedmix.core.families.registry import FAMILIES
+from fedmix.core.families.registry import family_named
 from fedmix.core.rows import Rows
 from fedmix.errors import require
 
@@ -40,12 +40,11 @@ class Response:
     ceiling: float | None = None  # on a new row's predictor, before its offset
 
     def __post_init__(self) -> None:
-        require(self.family_name in FAMILIES, "the family is unknown")
         require(self.levels.shape == (self.family.outputs,), "the levels do not suit the family")
 
     @staticmethod
     def of(family_name: str, sums: ResponseSums, rows: int) -> "Response":
-        family, mean_weight = FAMILIES[family_name], float(sums.weight) / rows
+        family, mean_weight = family_named(family_name), float(sums.weight) / rows
         if family.linear:  # only the weights' ratios count, as the noise is learned
             return Response(family_name, torch.zeros_like(sums.responses), row_weight=mean_weight)
         means = sums.responses / sums.exposure
@@ -57,4 +56,4 @@ class Response:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.family_name]
+        return family_named(self.family_name)

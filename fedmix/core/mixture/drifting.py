@@ -202,7 +202,8 @@ class Drifting(Effects):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
         if pairs is None:
-            white = self.filter(self.timeline.unscaled(self.working.contrasts(rows[0]))).flatten(2, 3)
+            contrasts = self.working.contrasts(rows[0])
+            white = self.filter(self.timeline.unscaled(contrasts)).flatten(2, 3)
         else:
             count, line = len(self.effects.latent), self.timeline
             line = replace(line, order=line.order[pairs[1]], scales=line.scales[pairs[1]])

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from fedmix.core.block import Block
@@ -96,6 +95,7 @@ class Statistics(Stacked):
         pulls = posterior[:, None] * working.weights * working.residuals
         spanned = block.spanned(span)
         curvature = working.curvature(block, spanned, posterior)
+        amplitudes = posterior.T.sqrt()[..., None, None]
         seen, expected = effects.moments(mixture, posterior)
         # Only where rows weigh about 1 each are the mass and the parameters in the same units.
         fitted = (posterior * effects.fitted).sum(0) if mixture.family.linear else 0
@@ -113,7 +113,7 @@ class Statistics(Stacked):
             extra_terms=(posterior[..., None] * family.extra_terms(block, *at)).sum(0),
             masses=((posterior[:, None] * working.output_masses).sum(0) - fitted).T,
             gradient=block.gradients(pulls),
-            curvature=effects.marginal(curvature, spanned[None], posterior.T.sqrt()[..., None, None]),
+            curvature=effects.marginal(curvature, spanned[None], amplitudes),
             seen=seen,
             expected=expected,
         )

@@ -40,32 +40,34 @@ class LowRank(Effects):
         fixed = block.predictors(mixture.weights)
         z, variances = block.spanned(mixture.directions), None
         shifts = latent = fixed.new_zeros(())
+        predictors = fixed
         for left in reversed(range(family.reweightings)):
-            working = family.working(block, fixed + shifts, dispersions, variances)
+            working = family.working(block, predictors, dispersions, variances)
             contrasts, around = working.contrasts(z), working.residuals + shifts
             effects = LowRank.solve(contrasts, around, working.weights, mixture)
             if left:
                 uncertain = effects.uncertainty(contrasts)
                 variances = working.row_variances(dispersions * uncertain)
             aim = z @ effects.means.permute(1, 2, 0)
-            part = part_of_step(aim - shifts, family.stride)
-            shifts = shifts + part[:, None] * (aim - shifts)
-            latent = latent + part.T[..., None] * (effects.latent - latent)
-        log_likelihood = terms(block, fixed + shifts, dispersions, variances)[0]
+            step = aim - shifts
+            part = part_of_step(step, family.stride)
+            shifts = shifts.addcmul(part[:, None], step)
+            latent, predictors = latent.lerp(effects.latent, part.T[..., None]), fixed + shifts
+        log_likelihood = terms(block, predictors, dispersions, variances)[0]
         penalty = latent.square().sum(2).T
         if variances is not None:  # what the averaged likelihood has lost, the determinant counts
             penalty = penalty - dispersions * (working.weights * uncertain).sum(1)
         divergence = (penalty / dispersions + effects.log_determinant) / 2
         # Where the last step was cut short, the residuals at its end still give a sound gradient.
         working = replace(working, residuals=working.centred(around - aim))
-        return Solved(effects, log_likelihood, working, fixed + shifts, variances, divergence)
+        return Solved(effects, log_likelihood, working, predictors, variances, divergence)
 
     @staticmethod
     def solve(z: Tensor, residuals: Tensor, weights: Tensor, mixture: Mixture) -> "LowRank":
         """From (K or 1, B, n, q) z, and the rows' (B, n, K) residuals around their components."""
         form = _ByRows if z.shape[2] <= z.shape[3] else _ByEffects
-        by_component = (values.permute(2, 0, 1) for values in (residuals, weights))
-        return form.solved(z, *by_component, mixture.relative_factors)
+        residuals, weights = (values.permute(2, 0, 1) for values in (residuals, weights))
+        return form.solved(z, residuals, weights, mixture.relative_factors)
 
     @property
     def means(self) -> Tensor:

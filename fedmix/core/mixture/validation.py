@@ -40,7 +40,7 @@ class Scores:
 
     errors: Tensor  # (M,)
     products: Tensor = field(metadata={SQUARES: True})  # (M, M) of each client's errors
-    likelihoods: Tensor  # (M,) logarithms, of all a client's rows
+    likelihoods: Tensor  # (M,) logarithms, of all a client's rows; 0 unless asked for
     clients: Tensor  # ()
     rows: Tensor  # ()
     weighed_rows: Tensor  # () that the errors count for
@@ -53,6 +53,7 @@ class Scores:
         cap: float,
         sieve: Sieve = SIEVE,
         clock: Tensor | None = None,
+        likelihoods: bool = True,
     ) -> "Scores":
         """`total` is the pooled model's error on all clients.
 
@@ -60,12 +61,13 @@ class Scores:
         """
         block = scored_batches(sieve.scored_rows(block, models, total))
         errors, rows = weighed_errors(block, models, total, cap, clock)
-        joints = (Explanation.of(block, model).joint for model in models)
-        likelihoods = torch.stack([joint.logsumexp(1).sum() for joint in joints])
+        evidence = errors.new_zeros(len(models))
+        for at, model in enumerate(models if likelihoods else ()):
+            evidence[at] = Explanation.of(block, model).joint.logsumexp(1).sum()
         return Scores(
             errors.sum(0),
             errors.T @ errors,
-            likelihoods.nan_to_num(-torch.inf),
+            evidence.nan_to_num(-torch.inf),
             errors.new_tensor(len(block)),
             block.lengths.sum().double(),
             rows.sum(),
@@ -94,15 +96,6 @@ class Scores:
         """With each model's errors multiplied by one of the (M,) factors."""
         products = self.products * factors.outer(factors)
         return replace(self, errors=self.errors * factors, products=products)
-
-    def without(self, models: list[int]) -> "Scores":
-        kept = [model for model in range(len(self.errors)) if model not in models]
-        return replace(
-            self,
-            errors=self.errors[kept],
-            products=self.products[kept][:, kept],
-            likelihoods=self.likelihoods[kept],
-        )
 
 
 def scored_batches(block: Block) -> Block:

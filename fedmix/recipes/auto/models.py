@@ -17,6 +17,8 @@ from fedmix.recipes.auto.starts import leading_directions
 from fedmix.recipes.common import compared as kinds
 from fedmix.recipes.common.compared import ComparedModel
 
+Models = list[ComparedModel]
+
 
 def beside_search(context: FitContext) -> list[ComparedModel]:
     """Those that need no list."""
@@ -36,8 +38,11 @@ def beside_search(context: FitContext) -> list[ComparedModel]:
     return [one.unfolded() if forgets and one.constraints.exact else one for one in simple]
 
 
-def after_search(plain: Mixture, leads: bool, context: FitContext) -> list[ComparedModel]:
-    """The list, and what can be made of it. One that `leads` and is distinct is just scored."""
+def after_search(plain: Mixture, leads: bool, context: FitContext) -> tuple[Models, Models]:
+    """The list and what can be made of it, and then those models that can wait.
+
+    A list that `leads` and is distinct is just scored.
+    """
     listed = ComparedModel.enter(kinds.GROUPS, plain, "zero", context)
     # Groups that overlap may only tile a continuum, which random effects describe better.
     groups = plain[~outlier_components(plain, context.frame, context.rows)]
@@ -46,14 +51,15 @@ def after_search(plain: Mixture, leads: bool, context: FitContext) -> list[Compa
         len(groups) > 1 and (gaps.amin(1).square() / groups.dispersions).median() > MODELS.apart
     )
     if leads and distinct and not context.settings.deviation:
-        return [replace(listed, resting=True)]
+        return [replace(listed, resting=True)], []
     mixed = _with_effects(plain, _differing(plain), context)
     slopes = [] if _early(context) else _with_slopes(mixed, context)
     if plain.family.outputs == 1 and plain.width > PRIORS.widest_effects and context.drift is None:
         slopes.append(personal_head(context, plain.mean))
     if not plain.family.linear:  # a label or a count says too little to set slopes within a group
         mixed = _with_effects(plain, _intercepts(context), context)
-    return [*slopes, *_mixed_groups(plain, mixed, context), listed]
+    first, reserve = _mixed_groups(plain, mixed, context)
+    return [*slopes, *first, listed], reserve
 
 
 def continuum(plain: Mixture, context: FitContext) -> Mixture:
@@ -95,9 +101,9 @@ def _has_head(context: FitContext) -> bool:
 
 
 def _early(context: FitContext) -> bool:
-    return (
-        len(context.frame.start) <= PRIORS.widest_effects and context.clients <= MODELS.few_clients
-    )
+    """Whether random slopes need no list for their directions, and are cheap beside its search."""
+    narrow = len(context.frame.start) <= PRIORS.widest_effects
+    return narrow and context.clients <= MODELS.few_clients
 
 
 def _one_group(directions: Tensor, context: FitContext, variance: float = 1.0) -> Mixture:
@@ -130,14 +136,13 @@ def _with_slopes(mixed: Mixture, context: FitContext) -> list[ComparedModel]:
 
 def _with_effects(plain: Mixture, directions: Tensor, context: FitContext) -> Mixture:
     rank = directions.shape[1]
-    factors = (MODELS.first_effects * plain.dispersions / rank).sqrt()[:, None, None] * torch.eye(
-        rank
-    )
+    spreads = (MODELS.first_effects * plain.dispersions / rank).sqrt()
+    factors = spreads[:, None, None] * torch.eye(rank)
     name = context.frame.response.family_name
     return replace(plain, factors=factors, directions=directions, family_name=name)
 
 
-def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[ComparedModel]:
+def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> tuple[Models, Models]:
     """The list merged down to the usual sizes, and to the one below which merging gets dear."""
     levels = merging.coarsenings(plain, mixed)
     most = min(len(levels), context.settings.groups or len(levels))
@@ -147,13 +152,17 @@ def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> list[C
     sizes, natural = {size for size in usual if size <= most}, int(jumps.argmax()) + 1
     sizes |= {natural} if jumps.max() > 1 else set()
     waiting = {size for size in sizes if size > MODELS.few_groups}
-    waiting -= {natural} if jumps.max() > MODELS.clear_jump else set()
+    # The whole list has no cheap mergers behind it, by which a jump could be clear.
+    waiting -= {natural} if jumps.max() > MODELS.clear_jump and natural < len(levels) else set()
     # One group is among the simple models, but wild targets can sway those from their first step.
     sizes = (
         sizes | {1}
         if plain.family.linear and ROBUST.swayed * plain.total_variance < 1
         else sizes - {1}
     )
-    merged = (levels[size - 1][0] for size in sorted(sizes))
-    entered = (ComparedModel.enter(kinds.MIXED_GROUPS, one, "full", context) for one in merged)
-    return [replace(one, waiting=len(one.mixture) in waiting) for one in entered]
+
+    def entered(own: set[int]) -> Models:
+        merged = (levels[size - 1][0] for size in sorted(own))
+        return [ComparedModel.enter(kinds.MIXED_GROUPS, one, "full", context) for one in merged]
+
+    return entered(sizes - waiting), entered(waiting)

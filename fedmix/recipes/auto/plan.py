@@ -8,7 +8,7 @@ describe   their moments whiten the columns
 (discover) the paper's scout gives candidates to start from
 refine     EM searches for a list of groups, beside the simple models
 compare    all models are scored on held-out clients, and one is chosen
-(narrow)   held-out clients say how far to trust its random slopes
+(narrow)   held-out clients say how far to trust its random slopes, beside its next step
 polish     the winner takes its last steps. If it is the list, `refine` goes on instead.
 (compare)  with `deviation=False`, the groups are set against a continuum
 (gates)    attributes learn to predict a client's group
@@ -22,10 +22,9 @@ With `start`, an earlier list stands in for `discover`. An earlier mixed model g
 from dataclasses import dataclass, replace
 
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.core.mixture.validation import Standing
 from fedmix.core.policy import SAMPLING
 from fedmix.federation.state import State
-from fedmix.recipes.auto import heads, models, starts
+from fedmix.recipes.auto import choice, heads, models, starts
 from fedmix.recipes.auto.comparison import Comparison
 from fedmix.recipes.auto.narrowing import Narrowing
 from fedmix.recipes.auto.policy import MODELS, SEARCH
@@ -59,12 +58,11 @@ class Auto(OpenRecipe):
                 noted = state.at(stage, context.remarked(*[TILED] * bool(stage.tiles)))
                 return super().finish(noted, stage.groups, stage.converged)
             case Narrowing(trust=float(trust)):
-                polishing = Polishing(stage.compared.alone(context), state.left)
-                return state.noting(trust=trust).at(polishing)
+                polishing = stage.polishing or Polishing(stage.compared.alone(context), 0)
+                return state.noting(trust=trust).at(replace(polishing, left=state.left))
             case Comparing() | Refining():
                 # Every model has failed numerically. The start, from the moments, always stands.
-                failed = Standing(model=POOLED, groups=None, mse=None, se=None, chosen=True)
-                state = state.noting(standings=(failed,))
+                state = state.noting(standings=(choice.unscored(POOLED, chosen=True),))
                 return self.deliver(state, models.pooled_model(context), converged=False)
         return super().after(state)
 
@@ -88,7 +86,7 @@ class Auto(OpenRecipe):
         if not starts.stands_in_for_search(earlier, context):
             return _refine(state, starts.padded(earlier, context) if earlier.rank else earlier)
         comparison = Comparison().joined(models.around(earlier, context), context)
-        return state.at(Comparing(comparison, None, False, MODELS.steps, warm=True))
+        return state.at(Comparing(comparison, None, False, *_rounds(state), warm=True))
 
 
 def _refine(state: State, plain: Mixture) -> State:
@@ -111,25 +109,33 @@ def _compare(state: State, stage: Refining) -> State:
     for one in stage.comparison.models:  # the later models start from the richest one's drift
         context = replace(context, drift=one.mixture.drift or context.drift)
     later: list[ComparedModel] = []
+    reserve: list[ComparedModel] = []
     if search and context.wide:
         later = heads.after_search(search.mixture, context)
     elif search:
-        later = models.after_search(search.mixture, leads, context)
-    steps = MODELS.steps if context.turns == 1 else MODELS.scoring_period  # as scores are dear
-    limit = max(1, min(steps, state.left))
+        later, reserve = models.after_search(search.mixture, leads, context)
     earlier = tuple(one.folded(context) for one in stage.comparison.models)
     comparison = replace(stage.comparison, models=earlier).joined(later, context)
-    if limit <= MODELS.scoring_period or comparison.resting:  # there is no second round
-        comparison = comparison.widened()
-    return state.at(Comparing(comparison, search, leads, limit))
+    first, second = _rounds(state)
+    if not second or comparison.resting:
+        comparison, reserve = comparison.joined(reserve, context), []
+    return state.at(Comparing(comparison, search, leads, first, second, tuple(reserve)))
+
+
+def _rounds(state: State) -> tuple[int, int]:
+    """The comparison's exchanges. Where nodes are sampled, scores are too dear to ask twice."""
+    first = max(1, min(MODELS.first_round, state.left))
+    affordable = state.context.turns == 1 and state.left >= first + MODELS.second_round
+    return first, MODELS.second_round * affordable
 
 
 def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     context, winner = state.context, stage.comparison.models[chosen]
     # An earlier model comes last. If it has failed or moved far, there may be new groups.
-    if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
+    last = stage.comparison.models[-1]
+    if stage.warm and (stage.comparison.failed or last.climb > last.by_chance):
         return _refine(state, starts.fresh(context, None))
-    state = state.noting(standings=stage.comparison.standings(chosen, context))
+    state = state.noting(standings=stage.standings)
     if context.wide and len(winner.mixture) > 1:  # the groups' heads are each too sure to average
         lone = [one.mixture.mean for one in stage.comparison.models if one.name == HEAD]
         state = state.noting(newcomer=lone[0] if lone else None)
@@ -139,6 +145,6 @@ def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
         search = stage.search.reopened() if context.blind or context.turns > 1 else stage.search
         return state.at(Refining(search, Comparison(), search.limit, won=True))
     has_random_slopes = winner.mixture.rank > winner.mixture.family.outputs
-    if has_random_slopes and state.left > 0:
+    if has_random_slopes and winner.mixture.family.linear and state.left > 0:
         return state.at(Narrowing(winner))
     return state.at(Polishing(winner.alone(context), state.left))

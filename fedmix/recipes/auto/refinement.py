@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+from fedmix.core.mixture.validation import Standing
 from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
+from fedmix.recipes.auto import choice
 from fedmix.recipes.auto.comparison import Comparison
-from fedmix.recipes.auto.policy import MODELS, SEARCH
+from fedmix.recipes.auto.policy import SEARCH
 from fedmix.recipes.auto.search import Search
-from fedmix.recipes.common.compared import GROUPS
+from fedmix.recipes.common.compared import GROUPS, ComparedModel
 from fedmix.recipes.common.em_questions import AskFits, FitAnswer
 
 
@@ -35,7 +37,7 @@ class Settling(Stage[FitAnswer]):
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Settling":
         rate = context.response_rate(answer.clients)
-        return Settling(self.comparison.advance(answer.steps, None, rate, context), self.left - 1)
+        return Settling(self.comparison.stepped(answer.steps, rate, context), self.left - 1)
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Refining(Stage[FitAnswer]):
     def advance(self, answer: FitAnswer, context: FitContext) -> "Refining":
         assert self.search is not None
         rate = context.response_rate(answer.clients)
-        comparison = self.comparison.advance(answer.steps[1:], None, rate, context)
+        comparison = self.comparison.stepped(answer.steps[1:], rate, context)
         try:
             search = self.search.advance(answer.steps[0], rate, context, self._folds(context))
         except ArithmeticError:
@@ -80,7 +82,7 @@ class Refining(Stage[FitAnswer]):
         stage = replace(self, search=search, comparison=comparison)
         # An earlier model's list is short, and needs its time to grow.
         rough = not (stage.attested(context) or context.wide) and context.settings.start is None
-        ripe = search.calm_steps > SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
+        ripe = search.calm_steps >= SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
         paused = rough and ripe and comparison.models
         return replace(stage, limit=search.steps) if paused else stage
 
@@ -105,24 +107,30 @@ class Refining(Stage[FitAnswer]):
 
 @dataclass(frozen=True)
 class Comparing(Stage[FitAnswer]):
+    """A round is a few steps, and then the scores. If the choice is open, a second follows."""
+
     comparison: Comparison
     search: Search | None  # set aside, to go on if its list wins
     list_leads: bool
-    left: int  # exchanges
+    left: int  # exchanges of this round
+    second: int = 0  # those of the next
+    reserve: tuple[ComparedModel, ...] = ()  # dear models, which wait for it
     warm: bool = False  # whether an earlier model stands in for the search
-    chosen: int | None = None  # the position of the model, by the last exchange's scores
+    chosen: int | None = None  # the winner's position
+    standings: tuple[Standing, ...] = ()
     name = "compare"
 
     @property
     def done(self) -> bool:
-        models = self.comparison.models
-        others = (one for position, one in enumerate(models) if position != self.chosen)
-        settled = self.chosen is not None and all(one.resting for one in others)
-        return settled or self.left <= 0 or not models
+        return self.chosen is not None or not self.comparison.models
 
     @property
     def thorough(self) -> bool:
-        return self.left == 1 or self.comparison.resting
+        return self._scoring
+
+    @property
+    def _scoring(self) -> bool:
+        return self.left <= 1 or self.comparison.resting
 
     @property
     def objective(self) -> float | None:
@@ -130,21 +138,23 @@ class Comparing(Stage[FitAnswer]):
         return max(filter(None, objectives), default=None)
 
     def ask(self, context: FitContext) -> AskFits:
-        due = self.left % MODELS.scoring_period == 1 or self.comparison.resting
-        scores = self.comparison.ask_scores(context) if due else None
-        return AskFits(self.comparison.ask_steps(context), context.largest_sum, scores)
+        if self._scoring:
+            return AskFits((), context.largest_sum, self.comparison.ask_scores(context))
+        return AskFits(self.comparison.ask_steps(context), context.largest_sum)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Comparing":
-        rate = context.response_rate(answer.clients)
-        comparison = self.comparison.advance(answer.steps, answer.scores, rate, context)
+        if answer.scores is None:
+            rate = context.response_rate(answer.clients)
+            comparison = self.comparison.stepped(answer.steps, rate, context)
+            return replace(self, comparison=comparison, left=self.left - 1)
+        scores, models = answer.scores, self.comparison.models
         # A head's likelihood is rough, and that of all a client's rows is no test of forecasts.
-        chosen = comparison.choice(self.list_leads, context.wide or context.drift is not None)
-        left = self.left - 1
-        if chosen is not None and left:
-            winner = comparison.models[chosen]  # without curvatures, it is slow to forget a fold
-            unsure = any(one.tuning for one in comparison.models) or not winner.constraints.exact
-            if not (unsure or comparison.promises_groups or comparison.climbs(self.comparison)):
-                left = 0  # more steps would not change the choice
-            elif comparison.reserve:
-                comparison, chosen = comparison.widened(), None
-        return replace(self, comparison=comparison, left=left, chosen=chosen)
+        by_error = context.wide or context.drift is not None
+        chosen = choice.winner(models, scores, self.list_leads, by_error)
+        scored = self.comparison.scored(scores)
+        later = scored.joined(self.reserve, context)
+        contested = any(not one.resting for one in later.models if one is not scored.models[chosen])
+        if self.second and contested and choice.is_open(models, scores, chosen, context):
+            return replace(self, comparison=later, left=self.second, second=0, reserve=())
+        standings = choice.standings(scored, scores, chosen, context)
+        return replace(self, chosen=chosen, standings=standings)

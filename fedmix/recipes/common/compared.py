@@ -34,7 +34,6 @@ class ComparedModel:
     climb: float = 0.0  # the log-likelihood gained since its first step
     converged: bool = False  # on all clients
     resting: bool = False  # it takes no more steps
-    waiting: bool = False  # it takes none, and is not scored, until groups show promise
     tuning: bool = False  # whether the scales of its prior still move
     tunings: int = 0  # how often they have
 
@@ -69,7 +68,7 @@ class ComparedModel:
         """With folds again, which take a step or two to forget their held-out clients."""
         if self.folds:
             return self
-        fits = (EMState.start(self.fits[0].reached),) * context.folds + self.fits
+        fits = (EMState.start(self.fits[0].mixture),) * context.folds + self.fits
         return replace(self, fits=fits, folds=context.folds, resting=False)
 
     def alone(self, context: FitContext) -> "ComparedModel":
@@ -93,10 +92,15 @@ class ComparedModel:
         return math.inf if self.objective is None else self.fits[0].pace(1)
 
     @property
-    def moved_far(self) -> bool:
-        """Whether it has gained more than refitting its parameters to like data would."""
+    def last_gain(self) -> float:
+        """About the log-likelihood that its last step has added."""
+        return float(self.fits[0].paces.sum()) * (self.mixture.width + 2) / 2
+
+    @property
+    def by_chance(self) -> float:
+        """The log-likelihood that refitting its parameters to like data would gain."""
         mixture = self.mixture
-        return self.climb > CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
+        return CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
 
     def ask(self, window: Window, context: FitContext) -> AskStep:
         mixtures = tuple(fit.mixture for fit in self.fits)

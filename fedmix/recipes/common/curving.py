@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from fedmix.core.block import Block, gram, unweighted
-from fedmix.core.families.registry import FAMILIES
+from fedmix.core.families.registry import family_named
 from fedmix.core.features.curve_fit import CurveFit
 from fedmix.core.features.curves import Curves, histograms
-from fedmix.errors import require
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.context import FOLDS, FitContext
 from fedmix.federation.question import Question, Stage, expect_modest, expect_shapes
@@ -75,9 +74,8 @@ class AskGrams(Question[Grams]):
     bounded = True
 
     def check(self, width: int) -> None:
-        require(self.family_name in FAMILIES, "the family is unknown")
         self.basis.check(self.unwhitening.shape[-1])
-        terms, outputs = self.basis.size, FAMILIES[self.family_name].outputs
+        terms, outputs = self.basis.size, family_named(self.family_name).outputs
         expect_modest(terms + 1)
         expect_shapes(
             (self.unwhitening, (width, len(self.basis.centre))),
@@ -95,7 +93,7 @@ class AskGrams(Question[Grams]):
         return bounded(Grams(matrices, matrices.new_tensor(rows)), self.largest)
 
     def _grams(self, block: Block) -> Tensor:
-        family, x, levels = FAMILIES[self.family_name], block.x, block.x[..., :1]
+        family, x, levels = family_named(self.family_name), block.x, block.x[..., :1]
         basis = self.basis.basis(unweighted(x) @ self.unwhitening.to(x))
         block = replace(block, x=torch.cat([x, levels * basis], 2))
         weights, dispersion = self.weights.view(1, -1), x.new_tensor([family.first_dispersion])
@@ -149,9 +147,7 @@ class Curving(Stage[Any]):
         if isinstance(answer, Histograms):
             outputs, generator = frame.response.family.outputs, context.generator("curves")
             spread = frame.spread.clone()
-            spread[list(context.attributes)] = (
-                0  # or the curves would blur the groups that they tell
-            )
+            spread[list(context.attributes)] = 0  # or curves would blur the groups that they tell
             spread[len(spread) - (context.shocks.outputs if context.shocks else 0) :] = 0
             basis = Curves.basis_for(answer.counts, frame.centre, spread, outputs, generator)
             weights = torch.nn.functional.pad(frame.start.view(outputs, -1), (0, basis.size))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fedmix.core.block import trials_in
-from fedmix.core.families.registry import FAMILIES
+from fedmix.core.families.registry import family_named
 from fedmix.core.features.response import Response, ResponseSums
 from fedmix.core.features.whitening import Whitening, dead_features
 from fedmix.core.policy import PRIORS
@@ -65,7 +65,6 @@ class AskMoments(Question[Moments]):
 
     def answer(self, view: NodeView) -> Moments:
         rows = view.rows()
-        require(self.family_name in FAMILIES, "the family is unknown")
         rows = replace(rows, x=rows.x[:, :0]) if self.featureless else rows
         expect_shapes((self.origin, (rows.x.shape[1] + 1,)))
         origin = torch.nn.functional.pad(self.origin, (1, 0))
@@ -83,7 +82,7 @@ class AskMoments(Question[Moments]):
             v, extra = v[extra != 0], extra[extra != 0]
             unusual.addmm_(v.T * extra, v)
         copies, repeats = view.copies()
-        family, trials = FAMILIES[self.family_name], torch.ones_like(rows.owners)
+        family, trials = family_named(self.family_name), torch.ones_like(rows.owners)
         if family.linear:
             trials = trials * ~copies
         elif rows.sample_weights is not None:

@@ -7,6 +7,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fedmix.core.batches import pieces
 from fedmix.core.block import Block
@@ -20,7 +21,8 @@ from fedmix.core.mixture.validation import Scores, scored_batches, weighed_error
 from fedmix.core.policy import CHOICE, NODES, TUNING
 from fedmix.errors import require
 from fedmix.federation.aggregation import are_moments, bounded, total
-from fedmix.federation.question import Question, expect_modest
+from fedmix.federation.preparation import same
+from fedmix.federation.question import Question, expect_mixtures
 from fedmix.federation.sampling import Window
 from fedmix.federation.view import NodeView
 
@@ -136,7 +138,9 @@ class AskStep:
         hold_out = view.can_hold_out(blocks, self.folds)
         if hold_out and self.folds == len(self.fits) == 1 and self.probes is None:
             blocks = [block.take(~view.held_out(block, 1)[:, 0]) for block in blocks]
-        mixture = Mixture.join(self.fits)
+        # A model's folds start alike, and one explanation of the rows then serves them all.
+        distinct = self.fits[:1] if same(self.fits[1:], self.fits[:-1]) else self.fits
+        mixture, by_fit = Mixture.join(distinct), (len(distinct), len(distinct[0]))
         span = mixture.span(self.exact)
         precise = mixture.rank or mixture.family.precise
         trials = None if self.probes is None else Trials.of(mixture, self.probes.to(span))
@@ -144,7 +148,6 @@ class AskStep:
         def answer_block(block: Block) -> StepAnswer:
             block = view.sieve.fitted_rows(block.double() if precise else block, mixture)
             explained = Explanation.of(block, mixture)
-            by_fit = len(self.fits), len(self.fits[0])
             posterior, evidence = responsibilities(explained.joint.unflatten(1, by_fit))
             counted = view.sieve.near_batches(block, explained).unflatten(1, by_fit).any(2)
             posterior.mul_(counted[..., None])
@@ -157,9 +160,12 @@ class AskStep:
                 moves = MoveStatistics.of(
                     block, explained, posterior.flatten(1), evidence, trials, judges
                 )
-            posterior[:, : self.folds] *= ~held[..., None]
-            sums = Statistics.of(block, explained, posterior.flatten(1), evidence, span)
-            return StepAnswer(sums, moves, torch.zeros(2))
+            kept = pad(~held, (0, len(self.fits) - self.folds), value=True)[..., None]
+            sums = [
+                Statistics.of(block, explained, (own * posterior).flatten(1), evidence, span)
+                for own in kept.split(len(distinct), 1)
+            ]
+            return StepAnswer(Statistics.join(sums), moves, torch.zeros(2))
 
         sized = pieces(blocks, lambda block: mixture.cells(block, span.shape[1]))
         return total(map(answer_block, sized))
@@ -172,13 +178,16 @@ class AskScores:
     total: float  # about the summed loss of the model from which the fit started
     cap: float  # on one client's error
     clock: Tensor | None = None  # (p,) with it, clients reveal their earlier rows
+    likelihoods: bool = False  # whether to add those to the errors
 
     def answer(self, view: NodeView, largest: float) -> Scores:
+        terms = self.total, self.cap, view.sieve, self.clock, self.likelihoods
+
         def cells(block: Block) -> int:
             return max(one.cells(block) for one in self.models[0])
 
         scores = total(
-            Scores.of(piece.double(), models, self.total, self.cap, view.sieve, self.clock)
+            Scores.of(piece.double(), models, *terms)
             for fold, models in enumerate(self.models)
             for piece in pieces(view.held_blocks(self.window.holds, fold, len(self.models)), cells)
         )
@@ -204,10 +213,7 @@ class AskFits(Question[FitAnswer]):
     def check(self, width: int) -> None:
         mixtures = [fit for step in self.steps for fit in step.fits]
         mixtures += [model for fold in self.scores.models for model in fold] if self.scores else []
-        expect_modest(sum(map(len, mixtures)))
-        require(
-            all(mixture.columns == width for mixture in mixtures), "an array has the wrong shape"
-        )
+        expect_mixtures(mixtures, width)
 
     def is_possible(self, answer: FitAnswer) -> bool:
         scores = answer.scores

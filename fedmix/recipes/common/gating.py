@@ -13,10 +13,15 @@ from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.gates import GateSums
 from fedmix.core.mixture.newcomer import gated_shift
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.errors import require
 from fedmix.federation.aggregation import bounded, total
 from fedmix.federation.context import FitContext
-from fedmix.federation.question import Question, Stage, expect_modest, expect_shapes
+from fedmix.federation.question import (
+    Question,
+    Stage,
+    expect_mixtures,
+    expect_modest,
+    expect_shapes,
+)
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common.em_questions import AskStep, StepAnswer
 
@@ -42,9 +47,9 @@ class AskGates(Question[GateAnswer]):
     bounded = True
 
     def check(self, width: int) -> None:
-        require([fit.columns for fit in self.step.fits] == [width], "an array has the wrong shape")
+        expect_modest(len(self.step.fits), most=1)
+        expect_mixtures(self.step.fits, width)
         expect_shapes((self.terms, (width, *self.terms.shape[-1:])))
-        expect_modest(len(self.step.fits[0]))
 
     def measured(self, answer: GateAnswer) -> GateAnswer:
         return replace(answer, step=self.step.measured(answer.step))

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from fedmix.core.batches import stack
 from fedmix.core.block import Block
-from fedmix.core.families.registry import FAMILIES
+from fedmix.core.families.registry import family_named
 from fedmix.core.features.rotation import Rotation
 from fedmix.core.features.whitening import Whitening
 from fedmix.core.mixture.entries import noise
@@ -62,8 +62,7 @@ class AskHead(Question[HeadSums]):
 
     def answer(self, view: NodeView) -> HeadSums:
         rows = view.rows()
-        require(self.family_name in FAMILIES, "the family is unknown")
-        width, outputs = rows.x.shape[1], FAMILIES[self.family_name].outputs
+        width, outputs = rows.x.shape[1], family_named(self.family_name).outputs
         expect_shapes((self.centre, (width,)), (self.probes, (width, self.probes.shape[-1])))
         expect_shapes((self.head, (outputs, 1 + width)), (self.levels, (outputs,)))
         expect_modest(1 + self.probes.shape[-1], most=1 + width)
@@ -75,7 +74,7 @@ class AskHead(Question[HeadSums]):
         return total(map(self._summed, blocks if len(rows.y) else [Block.empty(1 + width)]))
 
     def _summed(self, block: Block) -> HeadSums:
-        family, x = FAMILIES[self.family_name], block.x[..., 1:].flatten(0, 1)
+        family, x = family_named(self.family_name), block.x[..., 1:].flatten(0, 1)
         block = family.weighted(block)
         outputs, ones = block.along(self.head.view(1, -1)), block.x[..., :1, None]
         predictors = self.gain * block.by_row(outputs) + ones * self.levels[:, None]

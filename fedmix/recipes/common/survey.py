@@ -89,15 +89,17 @@ class AskCensus(Question[Census]):
 
 
 def _columns_in(x: Tensor) -> tuple[list[float], list[Column]]:
-    chunks = x.split(CHUNK_ROWS)
-    sums = torch.stack([chunk.sum(0, dtype=torch.float64) for chunk in chunks]).sum(0)
+    chunks, (sums, squares) = x.split(CHUNK_ROWS), torch.zeros(2, x.shape[1]).double()
+    for chunk in chunks:  # in place, as results kept apart would fragment the heap
+        sums += chunk.sum(0, dtype=torch.float64)
     if not len(x):
         return sums.tolist(), []
     if x.shape[1] >= GAPS.many_columns:
         size = min(max(float(x.amax()), -float(x.amin())), MAX_MAGNITUDE)
         return sums.tolist(), [Column("x", False, 0, size)]
     means = (sums / len(x)).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)
-    squares = torch.stack([(chunk - means).square_().sum(0) for chunk in chunks]).sum(0)
+    for chunk in chunks:
+        squares += (chunk - means).square_().sum(0)
     pairs = zip(
         means.tolist(), (squares / len(x)).sqrt().clamp(max=MAX_MAGNITUDE).tolist(), strict=True
     )
@@ -168,9 +170,8 @@ def agree(census: Census, context: FitContext) -> tuple[FitContext, Tensor]:
         means = encoding.means
     else:
         width = Counter(map(len, census.arrays)).most_common(1)[0][0]
-        sums = torch.tensor([a for a in census.arrays if len(a) == width], dtype=torch.float64).sum(
-            0
-        )
+        alike = [one for one in census.arrays if len(one) == width]
+        sums = torch.tensor(alike, dtype=torch.float64).sum(0)
         means = (sums[1:] / sums[0]).tolist()
         context = replace(
             context, columns=tuple((str(column), "number") for column in range(width - 1))

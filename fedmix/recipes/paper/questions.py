@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fedmix.core.block import Block
 from fedmix.core.families.family import Family
-from fedmix.core.families.registry import FAMILIES
+from fedmix.core.families.registry import family_named
 from fedmix.core.stacked import Stacked
 from fedmix.errors import require
 from fedmix.federation.aggregation import total
@@ -40,7 +40,6 @@ class Step:
     family_name: str
 
     def check(self, width: int) -> None:
-        require(self.family_name in FAMILIES, "the family is unknown")
         count = self.anchors.numel()
         expect_shapes((self.weights, (count, self.family.outputs * width)), (self.clips, (count,)))
         expect_modest(count)
@@ -48,7 +47,7 @@ class Step:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.family_name]
+        return family_named(self.family_name)
 
     def pulls(self, block: Block) -> Tensor:
         """(B, N, A)"""

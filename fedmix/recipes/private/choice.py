@@ -16,13 +16,12 @@ from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import unseen_errors
 from fedmix.core.policy import CHOICE
-from fedmix.errors import require
 from fedmix.federation.aggregation import total
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.clipping import clipped, sums_of
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.dp.question import NoisyQuestion
-from fedmix.federation.question import Stage, expect_modest, expect_shapes
+from fedmix.federation.question import Stage, expect_mixtures, expect_shapes
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common.compared import INTERCEPT, typical_loss
 from fedmix.recipes.private.policy import SPENDING
@@ -38,9 +37,8 @@ class AskGains(NoisyQuestion):
     kind: Literal["gains"] = "gains"
 
     def check(self, width: int) -> None:
-        expect_modest(sum(map(len, self.models)))
+        expect_mixtures(self.models, width)
         expect_shapes((self.losses, (len(self.models),)))
-        require(all(one.columns == width for one in self.models), "an array has the wrong shape")
 
     def shares(self) -> Sequence[float]:
         return 4.0, 1.0

@@ -15,11 +15,11 @@ from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Standing
 from fedmix.core.policy import PRIORS
 from fedmix.core.robust.components import catch_all, outlier_components
-from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.clipping import clipped, summed
 from fedmix.federation.dp.ledger import TOO_SMALL
 from fedmix.federation.dp.question import NoisyQuestion
+from fedmix.federation.question import expect_mixtures
 from fedmix.federation.state import LastStage
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common.compared import typical_loss
@@ -42,7 +42,7 @@ class AskMetrics(NoisyQuestion):
         return self.fitted, ()
 
     def check(self, width: int) -> None:
-        require(self.mixture.columns == width, "an array has the wrong shape")
+        expect_mixtures([self.mixture], width)
 
     def shares(self) -> Sequence[float]:
         return 1.0, 4.0, 1.0
@@ -67,12 +67,7 @@ class NoisyDelivering(LastStage):
     def start(mixture: Mixture, line: "Line | None", context: FitContext) -> "NoisyDelivering":
         frame = context.frame
         outliers = outlier_components(mixture, frame, context.rows)
-        newcomer = mixture.mean
-        if (
-            line
-            and (line.weights - newcomer).square().sum() > PRIORS.line_beyond_chance * line.error
-        ):
-            newcomer = line.weights
+        newcomer = line.weights if line and line.is_apart(mixture.mean) else mixture.mean
         fitted = Fitted.of(mixture, newcomer, outliers, frame, context.settings.groups, None)
         return NoisyDelivering(fitted, (), converged=True, groups=mixture[~outliers].normalised())
 
@@ -121,3 +116,7 @@ class Line:
             return None
         by_chance = mixture.width * mixture.dispersions / context.population.clients
         return Line(mixture.weights[0], float(simplest.errors.sum() + by_chance))
+
+    def is_apart(self, weights: Tensor) -> bool:
+        gap = float((self.weights - weights).square().sum())
+        return gap > PRIORS.line_beyond_chance * self.error

@@ -16,13 +16,12 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.mixture.client_posterior import ClientPosterior
 from fedmix.core.mixture.parameters import Mixture
-from fedmix.errors import require
 from fedmix.federation.context import FitContext
 from fedmix.federation.dp.clipping import clipped, summed
 from fedmix.federation.dp.ledger import TOO_SMALL
 from fedmix.federation.dp.noise import Released
 from fedmix.federation.dp.question import NoisyQuestion
-from fedmix.federation.question import Stage, expect_modest, expect_shapes
+from fedmix.federation.question import Stage, expect_mixtures, expect_shapes
 from fedmix.federation.view import NodeView
 from fedmix.recipes.private.policy import NOISY_STEPS, SPENDING
 from fedmix.schema.text import listed, quoted
@@ -87,9 +86,8 @@ class AskRates(NoisyQuestion):
 
     def check(self, width: int) -> None:
         family = self.mixture.family
-        expect_modest(len(self.mixture))
+        expect_mixtures([self.mixture], width)
         expect_shapes((self.emphases, family.predictions(torch.zeros(family.outputs)).shape))
-        require(self.mixture.columns == width, "an array has the wrong shape")
 
     def shares(self) -> Sequence[float]:
         return 1.0, 5.0
@@ -138,9 +136,8 @@ class Levelling(Stage[Any]):
     def advance(self, answer: Released, context: FitContext) -> "Levelling":
         (seen, _), (excess, error) = answer.estimates
         seen = seen if self.seen is None else self.seen.lerp(seen, 1 / (1 + self.taken))
-        found = seen.maximum(excess).clamp(
-            min=NOISY_STEPS.doubt * error
-        )  # or noise would take long steps
+        least = NOISY_STEPS.doubt * error  # or noise would take long steps
+        found = seen.maximum(excess).clamp(min=least)
         shifts = (found / (found - excess).clamp(min=error)).log() * self.events.rare
         if len(shifts) > self.mixture.family.outputs:  # two classes have one log odds
             shifts = shifts.diff()

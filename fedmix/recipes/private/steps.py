@@ -23,7 +23,7 @@ from fedmix.federation.dp.clipping import LEAST_BOUND, clipped, clipped_gradient
 from fedmix.federation.dp.ledger import COUNTED_ROWS, Population
 from fedmix.federation.dp.noise import Estimate
 from fedmix.federation.dp.question import NoisyQuestion
-from fedmix.federation.question import expect_modest, expect_shapes
+from fedmix.federation.question import expect_mixtures, expect_shapes
 from fedmix.federation.view import NodeView
 from fedmix.recipes.common.compared import GIVEN
 from fedmix.recipes.private.policy import NOISY_STEPS
@@ -100,10 +100,9 @@ class AskNoisySteps(NoisyQuestion):
     kind: Literal["steps"] = "steps"
 
     def check(self, width: int) -> None:
-        expect_modest(sum(len(step.mixture) for step in self.steps))
+        expect_mixtures([step.mixture for step in self.steps], width)
         for step in self.steps:
-            columns = torch.empty(step.mixture.columns)
-            expect_shapes((step.stretch, (width,)), (columns, (width,)), (step.bounds, (4,)))
+            expect_shapes((step.stretch, (width,)), (step.bounds, (4,)))
 
     def shares(self) -> Sequence[float]:
         return [share for step in self.steps for share in step.shares()]
