@@ -72,7 +72,10 @@ RULES = {
     "sweeps": Rule(
         SEARCH, {"groups_per_sweeper": NEVER, "least_sweepers": 0}, ("scenarios", "heavy")
     ),
-    "pausing a rough list": Rule(SEARCH, {"rough_steps": NEVER, "most_rough_steps": NEVER}),
+    "pausing a rough list": Rule(
+        SEARCH, {"rough_steps": NEVER, "most_rough_steps": NEVER, "least_rough_steps": NEVER}
+    ),
+    "pausing early without groups": Rule(SEARCH, {"least_rough_steps": NEVER}),
     "a list that leads": Rule(SEARCH, {"matters": inf}, ("scenarios",)),
     "early slopes": Rule(MODELS, {"few_clients": 0}),
     "late folds": Rule(MODELS, {"forgetful": NEVER}, ("numbers",)),

@@ -76,7 +76,7 @@ class Block:
         """(n,) each row's position in its batch."""
         return torch.arange(self.y.shape[1])
 
-    @cached_property
+    @property
     def present(self) -> Tensor:
         """(B, n) false on the padding."""
         return self.ranks < self.sizes[:, None]

@@ -55,10 +55,15 @@ def one_of_each():
         request.question.kind: request for request in requests if request.question.kind != "fits"
     }
     fits = [request for request in requests if request.question.kind == "fits"]
-    by_kind["refine"] = next(
-        request for request in fits if request.question.steps[0].probes is not None
+    # So that each asks for all that it can: the search for its moves, and the scores with steps.
+    search, *others = fits[1].question.steps
+    search = replace(search, probes=torch.nn.functional.normalize(search.fits[0].weights))
+    by_kind["refine"] = replace(
+        fits[1], question=replace(fits[1].question, steps=(search, *others))
     )
-    by_kind["compare"] = next(request for request in fits if request.question.scores)
+    scoring = next(request for request in fits if request.question.scores)
+    steps = max((request.question.steps for request in fits), key=len)
+    by_kind["compare"] = replace(scoring, question=replace(scoring.question, steps=steps))
     return rows, by_kind
 
 

@@ -112,6 +112,14 @@ def test_a_table_that_plainly_has_one_group_takes_one_round():
     assert stages.count("compare") == 3 and len(stages) <= 15
 
 
+@pytest.mark.parametrize("most", [1, 2])
+def test_a_list_does_not_win_by_more_groups_than_it_may_keep(most):
+    clients, x = torch.arange(80) % 16, (torch.arange(80) // 16).double()[:, None]
+    y = x[:, 0] + 10 * (clients % (most + 1)) + torch.arange(80) % 3 / 10
+    posterior = fedmix.fit(x, y, clients, groups=most).posterior(x, y, clients)
+    assert (posterior.predict(x, clients) - y).abs().max() < 0.5
+
+
 def test_folds_that_start_alike_each_sum_their_own_clients():
     x = randn(240, 5)
     block = Block(x[:, :4].view(40, 6, 4), x[:, 4].view(40, 6), torch.full((40,), 6), KEYS)

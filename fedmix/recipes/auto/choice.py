@@ -49,11 +49,8 @@ def is_open(
     lone = [at for at, one in enumerate(models) if len(one.mixture) == 1]
     best = min(lone, key=lambda at: float(scores.errors[at]), default=None)
     groups_promise = best is None or scores.leads.beaten_by()[best] is not None
-    notable = MODELS.climbing * context.rows * context.compared.length
-    too_young = (
-        one.tuning or (one.name == MIXED_GROUPS and one.last_gain > max(notable, one.by_chance))
-        for one in models
-    )
+    notably = MODELS.climbing * context.rows * context.compared.length
+    too_young = (one.tuning or (one.name == MIXED_GROUPS and one.climbs(notably)) for one in models)
     # Without curvatures, a fit is slow to forget a fold.
     return groups_promise or any(too_young) or not models[chosen].constraints.exact
 

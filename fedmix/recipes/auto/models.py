@@ -43,14 +43,17 @@ def after_search(plain: Mixture, leads: bool, context: FitContext) -> tuple[Mode
 
     A list that `leads` and is distinct is just scored.
     """
-    listed = ComparedModel.enter(kinds.GROUPS, plain, "zero", context)
+    outliers, most = outlier_components(plain, context.frame, context.rows), context.settings.groups
+    groups, allowed = plain[~outliers], plain
+    if most and len(groups) > most:  # or it might win by groups that it must then give up
+        allowed = Mixture.join([merging.coarsenings(groups, groups)[most - 1][0], plain[outliers]])
+    listed = ComparedModel.enter(kinds.GROUPS, allowed, "zero", context)
     # Groups that overlap may only tile a continuum, which random effects describe better.
-    groups = plain[~outlier_components(plain, context.frame, context.rows)]
     gaps = torch.cdist(groups.weights, groups.weights).fill_diagonal_(torch.inf)
     distinct = (
         len(groups) > 1 and (gaps.amin(1).square() / groups.dispersions).median() > MODELS.apart
     )
-    if leads and distinct and not context.settings.deviation:
+    if leads and distinct and allowed is plain and not context.settings.deviation:
         return [replace(listed, resting=True)], []
     mixed = _with_effects(plain, _differing(plain), context)
     slopes = [] if _early(context) else _with_slopes(mixed, context)
@@ -142,18 +145,31 @@ def _with_effects(plain: Mixture, directions: Tensor, context: FitContext) -> Mi
     return replace(plain, factors=factors, directions=directions, family_name=name)
 
 
+def shows_groups(plain: Mixture) -> bool:
+    """Whether a long list merges cheaply down to several groups, and no further."""
+    return _is_clear(_jumps(merging.coarsenings(plain, plain))[1:-1])
+
+
+def _jumps(levels: list[tuple[Mixture, float]]) -> Tensor:
+    """By size, the cost of the next merger over that of the last. The whole list has no last."""
+    costs = torch.tensor([cost for _, cost in levels] + [0.0])
+    return costs[:-1] / (costs[1:] + MODELS.flat_cost / torch.arange(1, len(costs)))
+
+
+def _is_clear(jumps: Tensor) -> bool:
+    return bool((jumps > MODELS.clear_jump).any())
+
+
 def _mixed_groups(plain: Mixture, mixed: Mixture, context: FitContext) -> tuple[Models, Models]:
     """The list merged down to the usual sizes, and to the one below which merging gets dear."""
     levels = merging.coarsenings(plain, mixed)
     most = min(len(levels), context.settings.groups or len(levels))
-    costs = torch.tensor([cost for _, cost in levels] + [0.0])
-    jumps = (costs[:-1] / (costs[1:] + MODELS.flat_cost / torch.arange(1, len(costs))))[:most]
+    jumps = _jumps(levels)[:most]
     usual = MODELS.usual_sizes if context.drift is None else MODELS.drifting_sizes
     sizes, natural = {size for size in usual if size <= most}, int(jumps.argmax()) + 1
     sizes |= {natural} if jumps.max() > 1 else set()
     waiting = {size for size in sizes if size > MODELS.few_groups}
-    # The whole list has no cheap mergers behind it, by which a jump could be clear.
-    waiting -= {natural} if jumps.max() > MODELS.clear_jump and natural < len(levels) else set()
+    waiting -= {natural} if natural < len(levels) and _is_clear(jumps) else set()
     # One group is among the simple models, but wild targets can sway those from their first step.
     sizes = (
         sizes | {1}

@@ -132,8 +132,7 @@ def _rounds(state: State) -> tuple[int, int]:
 def _with_winner(state: State, stage: Comparing, chosen: int) -> State:
     context, winner = state.context, stage.comparison.models[chosen]
     # An earlier model comes last. If it has failed or moved far, there may be new groups.
-    last = stage.comparison.models[-1]
-    if stage.warm and (stage.comparison.failed or last.climb > last.by_chance):
+    if stage.warm and (stage.comparison.failed or stage.comparison.models[-1].moved_far):
         return _refine(state, starts.fresh(context, None))
     state = state.noting(standings=stage.standings)
     if context.wide and len(winner.mixture) > 1:  # the groups' heads are each too sure to average

@@ -28,7 +28,8 @@ class SearchPolicy:
     least_sweepers: int = 2  # and at least so many
     part: float = 0.7  # of the exchanges left, that it may use before its list is compared
     attested: int = 100  # clients per component, with which a list is finished before it is tried
-    rough_steps: int = 1  # after the first rush, for a list with fewer
+    rough_steps: int = 3  # after the first rush, for a list with fewer
+    least_rough_steps: int = 1  # in their place, if it shows no groups
     most_rough_steps: int = 16  # in all: the rush never ends if a component's noise falls to 0
     matters: float = 0.25  # the variance between groups, over that within them, for a list to lead
 

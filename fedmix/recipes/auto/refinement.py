@@ -7,6 +7,7 @@ from fedmix.federation.context import FitContext
 from fedmix.federation.question import Stage
 from fedmix.recipes.auto import choice
 from fedmix.recipes.auto.comparison import Comparison
+from fedmix.recipes.auto.models import shows_groups
 from fedmix.recipes.auto.policy import SEARCH
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.common.compared import GROUPS, ComparedModel
@@ -82,8 +83,7 @@ class Refining(Stage[FitAnswer]):
         stage = replace(self, search=search, comparison=comparison)
         # An earlier model's list is short, and needs its time to grow.
         rough = not (stage.attested(context) or context.wide) and context.settings.start is None
-        ripe = search.calm_steps >= SEARCH.rough_steps or search.steps >= SEARCH.most_rough_steps
-        paused = rough and ripe and comparison.models
+        paused = rough and comparison.models and _is_ripe(search)
         return replace(stage, limit=search.steps) if paused else stage
 
     def _folds(self, context: FitContext) -> int:
@@ -103,6 +103,13 @@ class Refining(Stage[FitAnswer]):
         between = plain.shares @ plain.offsets.square().sum(1)
         matter = bool(between > SEARCH.matters * plain.shares @ plain.dispersions)
         return matter and ((self.attested(context) and not context.wide) or not context.at_least(2))
+
+
+def _is_ripe(search: Search) -> bool:
+    """Once the first rush is over. A list that shows groups gets time to lose its twins."""
+    if search.steps >= SEARCH.most_rough_steps or search.calm_steps > SEARCH.rough_steps:
+        return True
+    return search.calm_steps == SEARCH.least_rough_steps and not shows_groups(search.mixture)
 
 
 @dataclass(frozen=True)

@@ -91,16 +91,16 @@ class ComparedModel:
     def pace(self) -> float:
         return math.inf if self.objective is None else self.fits[0].pace(1)
 
-    @property
-    def last_gain(self) -> float:
-        """About the log-likelihood that its last step has added."""
-        return float(self.fits[0].paces.sum()) * (self.mixture.width + 2) / 2
+    def climbs(self, notably: float) -> bool:
+        """Whether its last step has added so much log-likelihood, and more than chance would."""
+        gain = float(self.fits[0].paces.sum()) * (self.mixture.width + 2) / 2
+        return gain > max(notably, CHOICE.like_data * self.mixture.weights.numel())
 
     @property
-    def by_chance(self) -> float:
-        """The log-likelihood that refitting its parameters to like data would gain."""
+    def moved_far(self) -> bool:
+        """Whether it has gained more than refitting its parameters to like data would."""
         mixture = self.mixture
-        return CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
+        return self.climb > CHOICE.like_data * len(mixture) * (mixture.width + mixture.rank**2)
 
     def ask(self, window: Window, context: FitContext) -> AskStep:
         mixtures = tuple(fit.mixture for fit in self.fits)

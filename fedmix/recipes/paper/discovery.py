@@ -133,9 +133,9 @@ class Discovering(Stage[Any]):
             bases = subspace.top_subspace(summed, descent.bases.shape[2])
         else:
             bases = subspace.power_step(summed, sketches)
-        return replace(
-            descent, bases=bases, clips=answer.clips.where(answer.clips > 0, descent.clips)
-        )
+        clips = answer.clips.where(answer.clips > 0, descent.clips)
+        # Laid out as a checkpoint holds them, or a resumed run might round otherwise.
+        return replace(descent, bases=bases.contiguous(), clips=clips)
 
     def _anchored(self, medium: Medium, context: FitContext) -> Descent:
         """Choose the anchors from the scout's replies, which also serve for their first step."""

@@ -79,7 +79,7 @@ class AskNoisyStep:
         if mixture.family.linear:
             freedom = working.masses - explained.effects.fitted
             squares = (pulls * working.residuals).sum(1) / mixture.dispersions
-            dispersion = torch.stack([squares - freedom, freedom], 2)
+            dispersion = torch.stack([squares - freedom, freedom.expand_as(squares)], 2)
         else:
             dispersion = mixture.family.dispersion_terms(
                 block, explained.predictors, mixture.dispersions, explained.variances
