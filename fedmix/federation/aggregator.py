@@ -73,13 +73,17 @@ class Aggregator:
             )
         return self._with(members), news
 
-    def total(self, question: Question[Any], answers: Mapping[int, Any]) -> tuple[Any, list[int]]:
-        """Of `weighed` answers, and the nodes that were held back most in it."""
+    def total(
+        self, question: Question[Any], answers: Mapping[int, Any]
+    ) -> tuple[Any, list[int] | None]:
+        """Of `weighed` answers, and the nodes that were held back most in it, if it shows them."""
         if not (question.bounded and suspected(len(answers))):
-            return total(answers.values()), []
+            return total(answers.values()), [] if question.bounded else None
         sizes = np.array([one.size * one.weight for one in self._of(answers).values()])
         measured = [question.measured(answer) for answer in answers.values()]
         summed, weights = bounded_total([*answers.values()], measured, sizes)
+        if weights is None:  # scores alone
+            return summed, None
         # One small node among many may well be far, and would have swayed nothing.
         notable = weights < NODES.notable * np.minimum(
             1, 2 * NODES.one_in * sizes.clip(1) / sizes.sum()

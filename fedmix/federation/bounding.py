@@ -25,8 +25,8 @@ def suspected(nodes: int) -> int:
 
 def bounded_total(
     answers: Sequence[Any], measured: Sequence[Any], sizes: np.ndarray
-) -> tuple[Any, np.ndarray]:
-    """The sum, and the weight that each node had in a typical `whole` part of it.
+) -> tuple[Any, np.ndarray | None]:
+    """The sum, and the weight that each node had in a typical `whole` part of it, if any.
 
     `measured` are the answers in units that suit all nodes, and `sizes` the nodes' over the median
     node's. Each tensor is bounded by itself, as a node may suit one model and not another. But
@@ -52,7 +52,7 @@ def bounded_total(
         return summed(parts, gauges, 2 if own.metadata.get(SQUARES) else 1)
 
     answer = summed(answers, measured)
-    return answer, np.median(wholes, axis=0) if wholes else np.ones(len(answers))
+    return answer, np.median(wholes, axis=0) if wholes else None
 
 
 def _weights(parts: Sequence[Any], sizes: np.ndarray, power: int) -> np.ndarray:

@@ -121,7 +121,7 @@ class FedMix(Strategy):
         self._timeout, self._fit = 600.0, uuid4().hex
         self._inquiry: Inquiry | None = None
         self._last: Inquiry | None = None  # that is over
-        self._held_back: list[int] = []  # in the last sum that was bounded
+        self._held_back: list[int] = []  # in the last sum that showed them
 
     def start(
         self,
@@ -344,7 +344,7 @@ class FedMix(Strategy):
             )
 
         summed, held_back = aggregator.total(question, aggregator.weighed(answers))
-        self._held_back = held_back if question.bounded else self._held_back
+        self._held_back = self._held_back if held_back is None else held_back
         if self._resuming:
             require(state.recipe.has_columns(summed, state.context), OTHER_COLUMNS)
             self._resuming = False
