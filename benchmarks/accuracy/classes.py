@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import multiprocessing
-import resource
 import time
 import warnings
 from collections.abc import Iterable
@@ -16,6 +15,7 @@ from sklearn.linear_model import LogisticRegressionCV
 from torch import Tensor
 
 import fedmix
+from benchmarks import memory
 from benchmarks.data.class_data import DIGIT_ROWS, Clients, rotated_digits, six_groups, wide_head
 from benchmarks.markdown import markdown
 from fedmix.flower import FedMix, InProcessGrid, make_client_app, records
@@ -110,7 +110,7 @@ def footprint(seed: int, **sizes: int) -> dict[str, object]:
     grid, started = Watched(make_client_app(lambda _: rows), [{}]), time.perf_counter()
     strategy.start(grid, timeout=24 * 3600)
     elapsed, model = time.perf_counter() - started, strategy.model
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    peak = memory.peak()
     history, scored = truth.draw(NEW_CLIENTS // 4, REVEALED + SCORED, 10_000 + seed).cut(REVEALED)
     _, d, classes = truth.weights.shape
     return {

@@ -1,7 +1,6 @@
 """Deployed fits on a node with a 500 MB table, and its memory after each, on Linux."""
 
 import json
-import re
 import tempfile
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 import fedmix
+from benchmarks import memory
 from examples.loopback import federation
 
 ROWS, COLUMNS, ROWS_PER_CLIENT, GROUPS = 2_100_000, 30, 20, 3
@@ -27,11 +27,6 @@ def write_table(path: Path) -> np.ndarray:
     return truth
 
 
-def megabytes(process: int) -> float:
-    status = Path(f"/proc/{process}/status").read_text()
-    return int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) / 1000
-
-
 def main(folder: Path) -> None:
     truth = write_table(folder / "large.csv")
     print(f"The table is {(folder / 'large.csv').stat().st_size / 1e6:.0f} MB.", flush=True)
@@ -46,7 +41,7 @@ def main(folder: Path) -> None:
             print(
                 f"Run {number}: {len(report['trace'])} exchanges, converged {report['converged']}, "
                 f"{len(found)} groups, the worst {miss:.3f} from the truth. Afterwards the "
-                f"node holds {megabytes(node.pid):.0f} MB.",
+                f"node holds {memory.held(node.pid) / 1e6:.0f} MB.",
                 flush=True,
             )
 

@@ -6,7 +6,6 @@ The row `tables` needs `pip install '.[peers]'`.
 
 import argparse
 import multiprocessing
-import resource
 import statistics
 import subprocess
 import tempfile
@@ -20,6 +19,7 @@ import pandas as pd
 import torch
 
 import fedmix
+from benchmarks import memory
 from benchmarks.accuracy.scoring import NewClients
 from benchmarks.data import cases, probes
 from benchmarks.data.discrete_tables import CLASSES
@@ -150,7 +150,7 @@ def _footprint(d: int, small: int, medium: int) -> tuple[float, float, float, fl
     """Seconds, the data's bytes, the process's peak bytes, and the error over the oracle's."""
     sample, models = separated(d, small=small, medium=medium), []
     elapsed = seconds(lambda: models.append(fit(sample)), 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    peak = memory.peak()
     data = sum(tensor.nbytes for tensor in (sample.x, sample.y, sample.clients))
     return elapsed, data, peak, NewClients.of(population("separated", 0, d=d), 0).ratio(models[0])
 
