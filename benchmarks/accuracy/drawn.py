@@ -16,7 +16,7 @@ def measure(seed: int) -> dict[str, object]:
     return {
         "clients": shape.clients,
         "shape": str(shape),
-        "over the better simple model": round(mean.mse / min(mean.pooled, mean.intercept), 2),
+        "over the better simple model": f"{mean.mse / min(mean.pooled, mean.intercept):.3g}",
         "90% covers": f"{mean.cover:.0%}",
         "holds": mean.holds,
     }
