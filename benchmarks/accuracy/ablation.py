@@ -80,6 +80,7 @@ RULES = {
     "early slopes": Rule(MODELS, {"few_clients": 0}),
     "late folds": Rule(MODELS, {"forgetful": NEVER}, ("numbers",)),
     "a second round": Rule(MODELS, {"second_round": 0}, ("mixed", "numbers")),
+    "a last round for groups": Rule(MODELS, {"last_round": 0}, ("mixed", "numbers", "labels")),
     "longer lists wait": Rule(MODELS, {"few_groups": NEVER}, ("mixed", "numbers")),
     "young groups go on": Rule(MODELS, {"climbing": inf}, ("mixed", "numbers")),
     "a clear size need not wait": Rule(MODELS, {"clear_jump": inf}, ("mixed",)),

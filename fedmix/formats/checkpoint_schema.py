@@ -120,7 +120,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "refine": (Refining, "search comparison limit won"),
     "compare": (
         Comparing,
-        "comparison search list_leads left second reserve warm chosen standings",
+        "comparison search list_leads left second last reserve warm chosen standings",
     ),
     "tiling": (Tiling, "groups converged tiles"),
     "narrow": (Narrowing, "contender:compared trust polishing"),

@@ -55,6 +55,12 @@ def is_open(
     return groups_promise or any(too_young) or not models[chosen].constraints.exact
 
 
+def may_remember(model: ComparedModel, context: FitContext) -> bool:
+    """Whether its groups may still owe their scores to having been found on the scored clients."""
+    few_clients = context.clients < MODELS.forgetful * model.mixture.weights.numel()
+    return len(model.mixture) > 1 and few_clients and not (model.resting or context.blind)
+
+
 def standings(
     comparison: Comparison, scores: Scores, chosen: int, context: FitContext
 ) -> tuple[Standing, ...]:

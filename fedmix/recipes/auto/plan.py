@@ -116,17 +116,18 @@ def _compare(state: State, stage: Refining) -> State:
         later, reserve = models.after_search(search.mixture, leads, context)
     earlier = tuple(one.folded(context) for one in stage.comparison.models)
     comparison = replace(stage.comparison, models=earlier).joined(later, context)
-    first, second = _rounds(state)
+    first, second, last = _rounds(state)
     if not second or comparison.resting:
         comparison, reserve = comparison.joined(reserve, context), []
-    return state.at(Comparing(comparison, search, leads, first, second, tuple(reserve)))
+    return state.at(Comparing(comparison, search, leads, first, second, last, tuple(reserve)))
 
 
-def _rounds(state: State) -> tuple[int, int]:
+def _rounds(state: State) -> tuple[int, int, int]:
     """The comparison's exchanges. Where nodes are sampled, scores are too dear to ask twice."""
     first = max(1, min(MODELS.first_round, state.left))
-    affordable = state.context.turns == 1 and state.left >= first + MODELS.second_round
-    return first, MODELS.second_round * affordable
+    spare = state.left - first if state.context.turns == 1 else 0
+    second = MODELS.second_round * (spare >= MODELS.second_round)
+    return first, second, MODELS.last_round * (spare - second >= MODELS.last_round)
 
 
 def _with_winner(state: State, stage: Comparing, chosen: int) -> State:

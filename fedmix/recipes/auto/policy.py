@@ -53,6 +53,7 @@ class ModelPolicy:
     settling: float = 0.25  # of the exchanges left, for a wide fit's models of one group
     first_round: int = 3  # exchanges: groups with effects are then near enough to be judged
     second_round: int = 3  # exchanges, if that leaves the choice open
+    last_round: int = 4  # exchanges, for groups that may have won by remembering their folds
     trusts: tuple[float, ...] = (1.0, 0.75, 0.5)  # parts of the random effects' spread to try
 
 

@@ -114,13 +114,17 @@ def _is_ripe(search: Search) -> bool:
 
 @dataclass(frozen=True)
 class Comparing(Stage[FitAnswer]):
-    """A round is a few steps, and then the scores. If the choice is open, a second follows."""
+    """A round is a few steps, and then the scores. If the choice is open, a second follows.
+
+    Groups that win on few clients must win a last one too.
+    """
 
     comparison: Comparison
     search: Search | None  # set aside, to go on if its list wins
     list_leads: bool
     left: int  # exchanges of this round
     second: int = 0  # those of the next
+    last: int = 0  # and of the last
     reserve: tuple[ComparedModel, ...] = ()  # dear models, which wait for it
     warm: bool = False  # whether an earlier model stands in for the search
     chosen: int | None = None  # the winner's position
@@ -163,5 +167,7 @@ class Comparing(Stage[FitAnswer]):
         contested = any(not one.resting for one in later.models if one is not scored.models[chosen])
         if self.second and contested and choice.is_open(models, scores, chosen, context):
             return replace(self, comparison=later, left=self.second, second=0, reserve=())
+        if self.last and choice.may_remember(scored.models[chosen], context):
+            return replace(self, comparison=scored, left=self.last, second=0, last=0, reserve=())
         standings = choice.standings(scored, scores, chosen, context)
         return replace(self, chosen=chosen, standings=standings)
