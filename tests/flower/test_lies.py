@@ -55,6 +55,11 @@ def test_honest_clients_lose_little(case, named):
     assert (result["bad named"], result["honest named"]) == (named, 0)
 
 
+def test_a_model_that_lies_have_driven_away_is_dropped_and_the_fit_goes_on():
+    result = faulty_nodes.measure("random replies", seed=1)
+    assert result["with history"] <= 1.05 and result["honest named"] == 0
+
+
 @TRIAL
 @pytest.mark.parametrize("case", faulty_nodes.HONEST)
 def test_honest_nodes_that_differ_lose_nothing_and_raise_no_alarm(case):
