@@ -125,12 +125,14 @@ def test_deviation_is_chosen_and_measured_where_clients_deviate():
 
 
 @pytest.mark.trial
-def test_a_spread_that_the_data_pins_down_is_not_shrunk():
+@pytest.mark.parametrize("seed", [0, 20, 30])
+def test_a_spread_that_the_data_pins_down_is_not_shrunk(seed):
     direction = torch.ones(12).double()  # clients differ along it alone, which shrinkage blurs
     clients = torch.arange(600).repeat_interleave(10)
-    x = randn(6000, 12)
-    y = x @ direction * randn(600, seed=1)[clients] + 0.3 * randn(6000, seed=2)
+    x = randn(6000, 12, seed=seed)
+    y = x @ direction * randn(600, seed=seed + 1)[clients] + 0.3 * randn(6000, seed=seed + 2)
     model = fedmix.fit(x, y, clients)
+    assert model.noise.tolist() == pytest.approx([0.3], rel=0.1)  # and so one group
     truth, history, fresh = randn(200, seed=3), randn(200, 2, 12, seed=4), randn(200, 12, seed=5)
     shown = history @ direction * truth[:, None] + 0.3 * randn(200, 2, seed=6)
     owners = torch.arange(200)
@@ -138,7 +140,7 @@ def test_a_spread_that_the_data_pins_down_is_not_shrunk():
     along = history @ direction
     bayes = (along * shown).sum(1) / (along.square().sum(1) + 0.3**2)
     gap = posterior.predict(fresh, owners) - fresh @ direction * bayes
-    assert gap.square().mean() < 0.3**2 / 4
+    assert gap.square().mean() < 0.3**2 / 10
 
 
 class AlwaysFull:

@@ -51,6 +51,7 @@ RULES = {
     "free intercepts": Rule(PRIORS, {"free_intercept": 1.0}),
     "softer ridge on groups": Rule(PRIORS, {"softened": 1.0}, DIGITS),
     "prior of uncorrelated effects": Rule(PRIORS, {"uncorrelated_clients": 0.01}),
+    "its yielding to many clients": Rule(PRIORS, {"telling_clients": inf}, ("aligned", "numbers")),
     "prior of a common covariance": Rule(PRIORS, {"typical_clients": 0.0}),
     "modest slopes": Rule(PRIORS, {"modest_slopes": 1.0}),
     "least squares for newcomers": Rule(PRIORS, {"line_beyond_chance": inf}, NUMBERS),

@@ -144,6 +144,16 @@ def fanned(seed: int) -> Probe:
     return _of([(x[rows], y[rows], clients[rows]) for rows in parts], deviation=True)
 
 
+def aligned() -> Probe:
+    """Twelve slopes that differ between clients, but only all together."""
+    rng, clients = np.random.default_rng(0), np.arange(600 + NEW_CLIENTS).repeat(10)
+    x, slopes = rng.normal(size=(len(clients), 12)), rng.normal(size=clients[-1] + 1)
+    y = x.sum(1) * slopes[clients] + 0.3 * rng.normal(size=len(x))
+    shown = np.arange(len(x)) % 10 < REVEALED
+    parts = clients < 600, (clients >= 600) & shown, (clients >= 600) & ~shown
+    return _of([(x[rows], y[rows], clients[rows]) for rows in parts])
+
+
 def many_products() -> Probe:
     """A category of 100 levels that say little, beside five columns that say much."""
     rng, clients = np.random.default_rng(0), np.arange(100 + NEW_CLIENTS).repeat(8)
@@ -185,6 +195,7 @@ PROBES: dict[str, dict[str, Callable[[], Probe]]] = {
         "five groups with intercepts": partial(mixed_groups, 300, 12, 8, 5, 1.0),
     },
     "fanned": {f"fanned, seed {seed}": partial(fanned, seed) for seed in range(3)},
+    "aligned": {"aligned slopes": aligned},
     "products": {"many products": many_products},
     "heads": {"skewed digits": skewed_head},
     "swayed": {"one wild target": one_wild_target},

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from fedmix.core.families.count import POISSON_NOISE
+from fedmix.core.mixture.covariance import own_variances
 from fedmix.core.mixture.e_step import Explanation
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
@@ -108,3 +109,9 @@ def test_a_step_that_fails_numerically_says_so():
     with pytest.raises(ArithmeticError):
         broken = replace(sums, seen=sums.seen * torch.nan)
         EMState.start(MIXED).step(broken, Constraints("full", True), already_white(4), 1)
+
+
+@pytest.mark.parametrize(("clients", "part"), [(0, 1), (100, 0.6), (1e12, 0.36)])
+def test_more_clients_leave_the_prior_only_what_other_effects_do_not_explain(clients, part):
+    covariance = torch.tensor([[4, 4.8], [4.8, 9]]).double()  # 1 - 0.8² of each variance is its own
+    assert own_variances(covariance, clients).tolist() == pytest.approx([4 * part, 9 * part])

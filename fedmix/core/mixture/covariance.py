@@ -36,13 +36,23 @@ def growth(
     typical = typical + LEAST_RATIO * identity
     modest = torch.where(old.directions[old.intercepts].any(0), 1.0, PRIORS.modest_slopes)
     typical_clients = PRIORS.typical_clients * (len(old) > 1)
-    prior = typical_clients * typical + PRIORS.uncorrelated_clients * typical * modest.diag()
+    uncorrelated = (modest * own_variances(typical, float(sums.clients.sum()))).diag()
+    prior = typical_clients * typical + PRIORS.uncorrelated_clients * uncorrelated
     prior = torch.linalg.solve(old.factors, dispersions[:, None, None] * prior)
     free = identity if structure == "diagonal" else 1
     seen = sums.seen + torch.linalg.solve(old.factors, prior.mT)
     expected = sums.expected + (typical_clients + PRIORS.uncorrelated_clients) * identity
     inverse_root = power(free * expected, -0.5)
     return power(inverse_root @ (free * seen) @ inverse_root, rates[:, None] / 2)
+
+
+def own_variances(covariance: Tensor, clients: float) -> Tensor:
+    """(q,) each effect's variance given the others, as far as so many clients can show that.
+
+    A prior with the whole variances would blur effects that move together, and hide noise in them.
+    """
+    whole, partial = covariance.diagonal(), 1 / power(covariance[None], -1)[0].diagonal()
+    return whole * (partial / whole) ** (clients / (clients + PRIORS.telling_clients))
 
 
 def least_dispersions(factors: Tensor) -> Tensor:
