@@ -1,8 +1,7 @@
 """Sort rows into batches, and stack batches of similar size into blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ CALL_CELLS = 8000  # of x, that take as long as the calls for one more block
 WORK_CELLS = 40_000  # of an E-step, that take as long as its calls for one more block
 COPYING = 0.2  # the time that it takes to copy a number, in such cells
 NARROW = 8  # columns: fewer make a row no quicker
+BY_ROW = "x", "y", "offsets", "weights"  # a block's fields that have an entry for each row
 
 Transform = Callable[[Block], Block]
 
@@ -26,34 +26,49 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
 
     Batches come in the order of their keys, so a range of keys is a run of whole blocks.
     """
-    x, y, owners = rows.x, rows.y, rows.owners
-    sizes = owners.bincount(minlength=len(keys))
-    by_owner = owners.argsort(stable=True)
+    for index, sizes, own_keys in _places(rows, keys):
+        gathered = rows.x.index_select(0, index.flatten()).unflatten(0, index.shape)
+        offsets = None if rows.exposures is None else rows.exposures[index].log()
+        weights = None if rows.sample_weights is None else rows.sample_weights[index]
+        yield transform(Block(gathered, rows.y[index], sizes, own_keys, offsets, weights)).cleared()
+
+
+def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
+    """The blocks of `stack`, with `width` columns, as views of one allocation for each field.
+
+    Any tensor that outlived a block's transform would pin the heap that the transform has freed.
+    """
+    places = list(_places(rows, keys))
+    bounds = [0, *accumulate(index.numel() for index, _, _ in places)]
+    spans = [slice(*pair) for pair in pairwise(bounds)]
+    stores: dict[str, Tensor] = {}
+    for span, block in zip(spans, stack(rows, keys, transform), strict=True):
+        for name in BY_ROW:
+            if (values := getattr(block, name)) is not None:
+                if name not in stores:
+                    stores[name] = values.new_empty(bounds[-1], *values.shape[2:])
+                stores[name][span] = values.flatten(0, 1)
+    blocks = []
+    for span, (index, sizes, own_keys) in zip(spans, places, strict=True):
+        views = {name: store[span].unflatten(0, index.shape) for name, store in stores.items()}
+        blocks.append(Block(sizes=sizes, keys=own_keys, **views))
+    return blocks or [Block.empty(width)]
+
+
+def _places(rows: Rows, keys: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each block, the (B, n) positions of its rows, and its batches' sizes and keys."""
+    sizes, columns = rows.owners.bincount(minlength=len(keys)), rows.x.shape[1]
+    by_owner = rows.owners.argsort(stable=True)
     starts = sizes.cumsum(0) - sizes
-    lengths = _lengths(sizes, x.shape[1])
+    lengths = _lengths(sizes, columns)
     by_key = keys.argsort()
-    block_rows = min(BLOCK_ROWS, max(BLOCK_CELLS // (1 + x.shape[1]), LEAST_BLOCK_ROWS))
+    block_rows = min(BLOCK_ROWS, max(BLOCK_CELLS // (1 + columns), LEAST_BLOCK_ROWS))
     for length in lengths[sizes > 0].unique().tolist():
         ranks = torch.arange(length)
         members = by_key[(lengths[by_key] == length) & (sizes[by_key] > 0)]
         for batches in members.split(max(1, block_rows // length)):
             present = ranks < sizes[batches, None]
-            index = by_owner[starts[batches, None] + ranks * present]
-            gathered = x.index_select(0, index.flatten()).unflatten(0, index.shape)
-            offsets = None if rows.exposures is None else rows.exposures[index].log()
-            weights = None if rows.sample_weights is None else rows.sample_weights[index]
-            raw = Block(gathered, y[index], sizes[batches], keys[batches], offsets, weights)
-            yield transform(raw).cleared()
-
-
-def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
-    """Blocks of `width` columns in one allocation. Apart, they would fragment the heap."""
-    store = rows.x.new_empty(int(_lengths(rows.owners.bincount(), rows.x.shape[1]).sum()), width)
-    blocks = []
-    for block in stack(rows, keys, transform):
-        own, store = store[: block.y.numel()], store[block.y.numel() :]
-        blocks.append(replace(block, x=own.view_as(block.x).copy_(block.x)))
-    return blocks or [Block.empty(width)]
+            yield by_owner[starts[batches, None] + ranks * present], sizes[batches], keys[batches]
 
 
 def pieces(blocks: Iterable[Block], cells: Callable[[Block], int]) -> Iterator[Block]:

@@ -1,9 +1,11 @@
+from dataclasses import fields, replace
+
 import numpy as np
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedmix.core.batches import stack
+from fedmix.core.batches import BY_ROW, stack, stack_to_keep
 from fedmix.schema.arrays import Arrays, client_keys, deal
 from tests.support import batches_of, randn
 
@@ -22,6 +24,28 @@ def test_every_row_lands_in_its_clients_batch(clients):
             assert torch.equal(own_x, x[own_y.long()])
             seen += own_y.tolist()
     assert sorted(seen) == y.tolist()
+
+
+def test_kept_blocks_are_the_stacked_ones_in_one_allocation_for_each_field():
+    clients = np.repeat(np.arange(600), [2, 9, 70] * 200)
+    x, y, exposures, weights = randn(len(clients), 6).split([3, 1, 1, 1], dim=1)
+    rows = replace(
+        Arrays.of(x, y, clients),
+        exposures=exposures[:, 0].exp(),
+        sample_weights=weights[:, 0].exp(),
+    )
+    keys = client_keys(rows.clients, 0)
+
+    def widen(block):
+        return replace(block, x=block.x.repeat(1, 1, 2))
+
+    kept = stack_to_keep(rows, keys, widen, 6)
+    assert len(kept) > 1
+    for own, stacked in zip(kept, stack(rows, keys, widen), strict=True):
+        for field in fields(own):
+            assert torch.equal(getattr(own, field.name), getattr(stacked, field.name))
+    for name in BY_ROW:
+        assert len({getattr(block, name).untyped_storage().data_ptr() for block in kept}) == 1
 
 
 def test_keys_follow_the_text_of_an_id_and_the_seed():
