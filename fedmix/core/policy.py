@@ -31,9 +31,6 @@ class EMPolicy:
     # A wide model has also converged once its log-likelihood per row stays so flat for so long.
     flat: tuple[float, int] = (0.002, 6)
     settled: float = 0.02  # the pace at which a model has converged
-    # A whitened variance that no data have. False sums can drive a model there, and nodes would
-    # soon refuse every question that holds it.
-    runaway: float = 1e100
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.validation import Scores
 from fedmix.core.policy import NODES
 from fedmix.core.stacked import SQUARES
@@ -41,6 +43,8 @@ def bounded_total(
         if isinstance(first, Scores):
             parts = _by_model(parts, sizes)
             parts = gauges = [*map(scaled, parts, _heeded(parts).tolist())]
+        if isinstance(first, Statistics):
+            parts = [*map(_semidefinite, parts)]
         if is_dataclass(first) and not getattr(first, "whole", False):
             return replace(parts[0], **{f.name: field(f, parts, gauges) for f in fields(first)})
         weights = _weights(gauges, sizes, power)
@@ -59,6 +63,21 @@ def _weights(parts: Sequence[Any], sizes: np.ndarray, power: int) -> np.ndarray:
     lengths = [[np.linalg.norm(own.double().numpy()) for own in tensors_of(one)] for one in parts]
     weights: np.ndarray = _within(np.array(lengths), sizes, power).min(1, initial=1)
     return weights
+
+
+def _semidefinite(sums: Statistics) -> Statistics:
+    """The M-step divides by these sums, and a negative part could cancel the other nodes'.
+
+    It is dropped and not refused, as rounding leaves honest nodes a little of it too.
+    """
+
+    def nearest(matrices: Tensor) -> Tensor:
+        symmetric = (matrices + matrices.mT) / 2
+        values, vectors = torch.linalg.eigh(symmetric)
+        return symmetric - vectors * values.clamp(max=0)[:, None] @ vectors.mT
+
+    matrices = {name: nearest(getattr(sums, name)) for name in ("curvature", "seen", "expected")}
+    return replace(sums, masses=sums.masses.clamp(min=0), **matrices)
 
 
 def _by_model(scores: Sequence[Scores], sizes: np.ndarray) -> list[Scores]:

@@ -1,10 +1,13 @@
 """Two nodes of 20 are faulty, or lie. benchmarks/systems/faulty_nodes.py tries every case."""
 
+from dataclasses import fields, replace
+
 import numpy as np
 import pytest
 import torch
 
 from benchmarks.systems import faulty_nodes
+from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.validation import Scores
 from fedmix.federation.bounding import bounded_total
 from tests.support import randn
@@ -38,6 +41,17 @@ def test_a_poor_model_leaves_no_room_to_spoil_the_score_of_a_good_one():
     assert bounded_total(answers, answers, np.ones(20))[0].errors.tolist() == [2000, 22, 22]
 
 
+@pytest.mark.parametrize("name", ["curvature", "seen", "expected"])
+def test_no_node_cancels_what_the_others_have_summed_along_a_direction(name):
+    matrix = torch.tensor([[[18.0, 0], [0, 1]]]).double()
+    ones = Statistics(**{field.name: torch.ones(1, 1).double() for field in fields(Statistics)})
+    honest = replace(ones, curvature=matrix, seen=matrix, expected=matrix)
+    false = replace(honest, masses=-honest.masses, **{name: matrix * torch.tensor([1, -9])})
+    answers = [false] * 2 + [honest] * 18
+    summed, _ = bounded_total(answers, answers, np.ones(20))
+    assert getattr(summed, name).tolist() == [[[360, 0], [0, 18]]] and summed.masses == 18
+
+
 @pytest.mark.parametrize(
     ("case", "named"),
     [
@@ -55,8 +69,10 @@ def test_honest_clients_lose_little(case, named):
     assert (result["bad named"], result["honest named"]) == (named, 0)
 
 
-def test_a_model_that_lies_have_driven_away_is_dropped_and_the_fit_goes_on():
-    result = faulty_nodes.measure("random replies", seed=1)
+@TRIAL
+@pytest.mark.parametrize("seed", [1, 5])
+def test_random_replies_drive_no_model_away(seed):
+    result = faulty_nodes.measure("random replies", seed)
     assert result["with history"] <= 1.05 and result["honest named"] == 0
 
 

@@ -77,7 +77,7 @@ class EMState(Stacked):
             stepped = self._stepped(sums, constraints, whitening, response_rate)
         except (torch.linalg.LinAlgError, ValueError) as error:
             raise ArithmeticError from error
-        if not stepped.paces.isfinite().all() or stepped.mixture.dispersions.max() > EM.runaway:
+        if not stepped.paces.isfinite().all():
             raise ArithmeticError
         away = m_step.absent(self.mixture, sums, response_rate)
         if not away.any():
