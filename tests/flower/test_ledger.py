@@ -15,7 +15,6 @@ from fedmix.flower import FedMix, InProcessGrid, make_client_app, records
 from fedmix.flower.ledger import what_is_left
 from fedmix.recipes.catalogue import AnyRequest
 from fedmix.recipes.private.counting import AskCounts
-from tests.recipes.private.conftest import repeatable_noise  # noqa: F401
 from tests.recipes.private.panels import QUICK, nodes, panel, requests_in, run
 
 ROWS, BUDGET = panel(clients=600, rows=3).drop(columns="region"), Budget(2, 1e-6)

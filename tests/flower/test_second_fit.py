@@ -5,7 +5,6 @@ import pytest
 from fedmix import FedmixError
 from fedmix.flower import FedMix, InProcessGrid, make_client_app
 from fedmix.schema import Table
-from tests.recipes.private.conftest import repeatable_noise  # noqa: F401
 from tests.recipes.private.panels import QUICK, panel
 
 ROWS = panel(clients=200, rows=4, spread=0).drop(columns="region")
