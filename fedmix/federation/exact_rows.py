@@ -36,10 +36,11 @@ class ExactRows(Preparation):
         screen, key = self._screened(request), (self._terms(request), request.seed)
         data = screen.data
         cut = partial(Cells.cut, data, self.min_batches, request.seed)
-        view: NodeView = NodeView(
+        # A view that referred to itself would keep the table in memory after the node is gone.
+        plain = NodeView(
             lambda: data,
-            lambda: self._curved(request, view),
-            lambda: self._blocks(request, view),
+            lambda: self._encoded(request),
+            blocks=list,  # none yet: they are made from this view
             cells=self.kept("cells", key, cut) if self.min_batches > 1 else None,
             left_out=screen.counts if self.min_batches == 1 else (),
             apart=screen.apart,
@@ -48,7 +49,11 @@ class ExactRows(Preparation):
                 "copies", self._coding(request), lambda: find_copies(self._encoded(request))
             ),
         )
-        return view
+        return replace(
+            plain,
+            rows=lambda: self._curved(request, plain),
+            blocks=lambda: self._blocks(request, plain),
+        )
 
     def rows(self, request: Request[Any]) -> Arrays:
         """With those that were screened out of its sums."""

@@ -1,5 +1,8 @@
 """Several fits in one Flower run."""
 
+import gc
+import weakref
+
 import pytest
 
 from fedmix import FedmixError
@@ -67,6 +70,26 @@ def test_each_fit_loads_once(site, first, options, tmp_path):
     second.start(site.grid, num_rounds=3)
     assert site.slope(second) == pytest.approx(-0.5, abs=0.1)
     assert site.loads == 4 and not [*tmp_path.glob("fedmix-cache/*")]
+
+
+@pytest.mark.parametrize("options", [{}, {"curves": True}, {"epsilon": 100, **QUICK}], ids=str)
+@pytest.mark.parametrize("min_batches", [1, 5])
+def test_a_node_lets_go_of_its_last_table_without_waiting_for_the_collector(options, min_batches):
+    tables = []
+
+    def load(_):
+        table = Table.from_frame(ROWS, "client", "y")
+        tables.append(weakref.ref(table))
+        return table
+
+    grid = InProcessGrid(make_client_app(load, min_batches=min_batches), [{}])
+    gc.disable()
+    try:
+        for _ in range(2):
+            FedMix(**SIMPLE | {"max_exchanges": 30} | options).start(grid)
+        assert [table() is not None for table in tables] == [False, True]
+    finally:
+        gc.enable()
 
 
 def test_a_fit_that_stopped_loads_again_in_case_the_rows_were_mended(site):
