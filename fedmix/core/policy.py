@@ -48,8 +48,7 @@ class PriorPolicy:
     most_outputs: int = 5  # classes, beyond which only a prior over the whole head is tried
     # Imagined, with uncorrelated effects: a full covariance overfits.
     uncorrelated_clients: float = 3.0
-    typical_clients: float = 10.0  # imagined, with the covariance of all groups together
-    modest_slopes: float = 0.5  # of the former's variances of slopes, which a few clients overstate
+    modest_slopes: float = 0.5  # of their variances of slopes, which a few clients overstate
     telling_clients: float = 100.0  # with so many, half of what correlations explain is believed
     # Least squares serves newcomers if so far from the mixture's mean.
     line_beyond_chance: float = 3.0

@@ -12,7 +12,6 @@ from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores
-from fedmix.federation.context import FitContext
 from fedmix.federation.node import Node
 from fedmix.federation.settings import Settings
 from fedmix.federation.view import NodeView
@@ -64,8 +63,8 @@ def test_groups_need_a_clear_lead_however_likely_they_are(error, doubt, wins):
 
 @pytest.mark.parametrize(
     ("pooled", "slopes", "likelihood", "expected"),
-    [(150, 105, 9, 2), (150, 95, -9, 1), (150, 130, 9, 1), (101, 95, 9, 1), (101, 70, -9, 2)],
-    ids=["likelier", "less likely", "beaten", "clients alike", "clearly better"],
+    [(150, 95, 9, 2), (150, 95, -9, 1), (150, 105, 9, 1), (101, 95, 9, 1), (101, 70, -9, 2)],
+    ids=["likelier", "less likely", "no gain in error", "clients alike", "clearly better"],
 )
 def test_the_likelihood_settles_what_errors_cannot(pooled, slopes, likelihood, expected):
     simple = (POOLED, 1, pooled, 3, -50), (INTERCEPT, 1, 100, 0, 0)
@@ -84,25 +83,14 @@ def test_a_plain_list_comes_before_a_likelier_one_with_random_effects():
 
 
 @pytest.mark.parametrize(
-    ("error", "pace", "exact", "expected"),
-    [(99, 0, True, False), (70, 0, True, True), (99, 1e3, True, True), (99, 0, False, True)],
-    ids=["settled", "groups lead", "groups still climb", "folds not yet forgotten"],
+    ("error", "exact", "expected"),
+    [(99, True, False), (70, True, True), (99, False, True)],
+    ids=["settled", "groups lead", "folds not yet forgotten"],
 )
-def test_a_second_round_follows_only_if_it_might_change_the_choice(error, pace, exact, expected):
+def test_a_second_round_follows_only_if_it_might_change_the_choice(error, exact, expected):
     (one, two), scores = compared((CORRELATED, 1, 100, 0, 0), (MIXED_GROUPS, 2, error, 10, 0))
     one = replace(one, constraints=Constraints(exact=exact))
-    two = replace(two, fits=(replace(two.fits[0], paces=doubles(pace, pace)),))
-    context = FitContext(Settings(), sizes=doubles(*[0] * 8, CLIENTS), rows=8 * CLIENTS)
-    context = replace(context, whitening=first_whitening())
-    assert choice.is_open((one, two), scores, 0, context) == expected
-
-
-def first_whitening():
-    node = Node(hold(randn(80, 2), randn(80, 3)[:, 2], torch.arange(80) // 8))
-    state = first_state(Settings())
-    while state.context.whitening is None:
-        state, _ = state.advance(node.answer(state.request()))
-    return state.context.whitening
+    assert choice.is_open((one, two), scores, 0) == expected
 
 
 def test_a_table_that_plainly_has_one_group_takes_one_round():

@@ -1,5 +1,6 @@
 """What follows from a comparison's scores: the winner, and whether it is too early to tell."""
 
+import math
 from collections.abc import Sequence
 
 from fedmix.core.mixture.validation import Scores, Standing
@@ -9,6 +10,7 @@ from fedmix.recipes.auto.policy import MODELS
 from fedmix.recipes.common.compared import (
     GROUPS,
     HEAD,
+    INTERCEPT,
     MIXED_GROUPS,
     POOLED,
     SLOPES,
@@ -29,30 +31,29 @@ def winner(
     rough for that, so it comes after the others. With `by_error`, errors break the tie.
     """
     leads, likelihoods = scores.leads, scores.likelihoods.tolist()
-    rivals = zip(models, leads.beaten_by(), strict=True)
-    # A likelihood takes uneven noise for random slopes, so errors must show a gain first.
+    errors, rivals = leads.errors.tolist(), zip(models, leads.beaten_by(), strict=True)
+    # A likelihood takes uneven noise for random slopes, so errors must show a gain first:
+    # that clients differ at all, and that they differ by more than their levels.
     alike = any(one.name == POOLED and rival is None for one, rival in rivals)
+    levels = (error for one, error in zip(models, errors, strict=True) if one.name == INTERCEPT)
+    to_beat = 0 if alike else min(levels, default=math.inf)
 
     def rank(position: int) -> tuple[float, ...]:
         name, groups = models[position].name, len(models[position].mixture)
-        richness = RICHNESS.get(name, int(alike and name in SLOPES))
-        tie = (0, float(leads.errors[position])) if by_error else (richness, -likelihoods[position])
+        richness = RICHNESS.get(name, int(name in SLOPES and errors[position] >= to_beat))
+        tie = (0, errors[position]) if by_error else (richness, -likelihoods[position])
         return not (list_leads and name == GROUPS), groups, *tie
 
     return leads.first_unbeaten(sorted(range(len(models)), key=rank))
 
 
-def is_open(
-    models: Sequence[ComparedModel], scores: Scores, chosen: int, context: FitContext
-) -> bool:
+def is_open(models: Sequence[ComparedModel], scores: Scores, chosen: int) -> bool:
     """Whether more steps, or longer lists, might change the choice."""
     lone = [at for at, one in enumerate(models) if len(one.mixture) == 1]
     best = min(lone, key=lambda at: float(scores.errors[at]), default=None)
     groups_promise = best is None or scores.leads.beaten_by()[best] is not None
-    notably = MODELS.climbing * context.rows * context.compared.length
-    too_young = (one.tuning or (one.name == MIXED_GROUPS and one.climbs(notably)) for one in models)
     # Without curvatures, a fit is slow to forget a fold.
-    return groups_promise or any(too_young) or not models[chosen].constraints.exact
+    return groups_promise or any(one.tuning for one in models) or not models[chosen].constraints.exact
 
 
 def may_remember(model: ComparedModel, context: FitContext) -> bool:
