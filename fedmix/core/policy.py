@@ -48,7 +48,8 @@ class PriorPolicy:
     most_outputs: int = 5  # classes, beyond which only a prior over the whole head is tried
     # Imagined, with uncorrelated effects: a full covariance overfits.
     uncorrelated_clients: float = 3.0
-    modest_slopes: float = 0.5  # of their variances of slopes, which a few clients overstate
+    typical_clients: float = 10.0  # imagined, with the covariance of all groups together
+    modest_slopes: float = 0.5  # of the former's variances of slopes, which a few clients overstate
     telling_clients: float = 100.0  # with so many, half of what correlations explain is believed
     # Least squares serves newcomers if so far from the mixture's mean.
     line_beyond_chance: float = 3.0
@@ -106,6 +107,7 @@ class GapPolicy:
     longest_tail: int = 16
     # Standard errors by which the targets of far rows differ, if they are real.
     telling: float = 4.0
+    swamping: float = 0.95  # of the targets' variance: the fit then follows those few rows alone
     rare_targets: float = 0.02  # of the rows: more far targets, unless they tie, may be real
     rare_clients: float = 0.01  # if more have far targets, they may be a group
     no_group: float = 100.0  # the ratio from which they cannot, as they would swamp the others
@@ -156,6 +158,8 @@ class ChoicePolicy:
     dominant: float = 20.0  # times a typical client's error: a client with more weighs less
     revealed: int = 8  # a held-out client reveals half of its rows, up to so many
     turns: int = 4  # different sets of revealed rows, over which its error is averaged
+    fewer_turns: int = 2  # where clients are many, and so average out the luck of those sets
+    many_for_turns: int = 400  # clients with a row for each turn: shorter ones tell too little
     origins: tuple[float, ...] = (0.3, 0.5, 0.7, 0.9)  # with time: the parts of its rows in turn
     ahead: int = 3  # rows that it is then scored on
     same_time: float = 0.05  # of the mean gap: a row so soon after the last is no forecast
@@ -180,6 +184,7 @@ class TuningPolicy:
     least_share: float = 1e-4  # of a label, which no client may have shown
     clients: int = 1000  # enough for three numbers
     rows: int = 32  # of each
+    turns: int = 2  # sets of them to reveal: all priors are tried on the same, so few will do
     steady: float = 2.0  # the weights' pace under which it starts
     spacing: float = 1.0  # between the priors that are tried
     fine: float = 0.02  # the same for drifts, whose likelihood is smooth

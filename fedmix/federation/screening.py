@@ -9,7 +9,14 @@ import torch
 
 from fedmix.core.policy import GAPS, ROBUST
 from fedmix.core.robust.copies import find_copies
-from fedmix.core.robust.gaps import are_few, are_telling, far_values, is_code, may_have_far_values
+from fedmix.core.robust.gaps import (
+    are_few,
+    are_telling,
+    far_values,
+    is_code,
+    may_have_far_values,
+    swamping,
+)
 from fedmix.core.robust.targets import far_targets
 from fedmix.core.rows import CHUNK_ROWS
 from fedmix.errors import FedmixError
@@ -109,8 +116,8 @@ def _without_far_targets(screen: Screened, least: int, thorough: bool) -> Screen
     name, suspects = data.target if isinstance(data, Table) else "y", np.zeros(len(y), dtype=bool)
     if _has_suspects(y):
         suspects = far_values(y, numbered_clients(data)[0].numpy())
-        if not suspects.any() and (code := is_code(y)).any():
-            screen = screen.noting(code, KEPT.format(quoted(name)))
+        if not suspects.any() and (doubtful := is_code(y) | swamping(y)).any():
+            screen = screen.noting(doubtful, KEPT.format(quoted(name)))
     if not (thorough or suspects.any()):
         return screen
     far, screen = far_targets(_own_rows(data), suspects), replace(screen, kept=np.arange(len(y)))

@@ -122,6 +122,14 @@ def test_exposures_in_other_units_go_but_long_ones_stay():
     assert counts == [[("exposure", 12)], []]
 
 
+@pytest.mark.parametrize(("factor", "named"), [(1000, True), (3, False)])
+def test_targets_that_swamp_the_rest_are_named_though_no_gap_parts_them(factor, named):
+    _, x, y = drawn()
+    y[::20] = factor * np.geomspace(1e-3, 3, 30)
+    screen = screened(hold(x, y, OWNERS), 1)
+    assert len(screen.data.y) == 600 and any("may sway" in one for one in screen.notes) == named
+
+
 def test_a_wild_client_stays_if_the_node_needs_it():
     _, x, y = drawn()
     y[:6] += 1e4

@@ -61,6 +61,17 @@ def far_values(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
     return far
 
 
+def swamping(values: np.ndarray) -> np.ndarray:
+    """(n,) the far values that make nearly all of the variance, though no gap sets them apart.
+
+    A slip of units leaves no gap where values come near zero. Such a tail may also be real.
+    """
+    distances = np.abs(values - np.median(values))
+    usual = np.quantile(distances, 1 - GAPS.minority)
+    far, squares = (distances > GAPS.unaided * usual) & (usual > 0), distances**2
+    return far & (squares[far].sum() > GAPS.swamping * squares.sum())
+
+
 def are_telling(far: np.ndarray, y: np.ndarray, owners: np.ndarray) -> bool:
     """Whether these rows' targets differ from the rest's. A slip in a feature leaves them alone."""
     holders, usual = len(np.unique(owners[far])), y[~far]
