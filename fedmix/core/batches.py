@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from fedmix.core.block import PIECE_CELLS, Block
+from fedmix.core.block import BY_ROW, PIECE_CELLS, Block
 from fedmix.core.rows import Rows
 
 BLOCK_CELLS = 2**19  # of x in one block: about 2 MB, so that both products of a pass hit the cache
@@ -16,9 +16,9 @@ CALL_CELLS = 8000  # of x, that take as long as the calls for one more block
 WORK_CELLS = 40_000  # of an E-step, that take as long as its calls for one more block
 COPYING = 0.2  # the time that it takes to copy a number, in such cells
 NARROW = 8  # columns: fewer make a row no quicker
-BY_ROW = "x", "y", "offsets", "weights"  # a block's fields that have an entry for each row
 
 Transform = Callable[[Block], Block]
+Place = tuple[Tensor, Tensor, Tensor]  # the (B, n) positions of rows, and batches' sizes and keys
 
 
 def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
@@ -26,11 +26,7 @@ def stack(rows: Rows, keys: Tensor, transform: Transform) -> Iterator[Block]:
 
     Batches come in the order of their keys, so a range of keys is a run of whole blocks.
     """
-    for index, sizes, own_keys in _places(rows, keys):
-        gathered = rows.x.index_select(0, index.flatten()).unflatten(0, index.shape)
-        offsets = None if rows.exposures is None else rows.exposures[index].log()
-        weights = None if rows.sample_weights is None else rows.sample_weights[index]
-        yield transform(Block(gathered, rows.y[index], sizes, own_keys, offsets, weights)).cleared()
+    return (transform(_gathered(rows, place)).cleared() for place in _places(rows, keys))
 
 
 def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) -> list[Block]:
@@ -42,7 +38,8 @@ def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) ->
     bounds = [0, *accumulate(index.numel() for index, _, _ in places)]
     spans = [slice(*pair) for pair in pairwise(bounds)]
     stores: dict[str, Tensor] = {}
-    for span, block in zip(spans, stack(rows, keys, transform), strict=True):
+    for span, place in zip(spans, places, strict=True):
+        block = transform(_gathered(rows, place)).cleared()
         for name in BY_ROW:
             if (values := getattr(block, name)) is not None:
                 if name not in stores:
@@ -55,8 +52,16 @@ def stack_to_keep(rows: Rows, keys: Tensor, transform: Transform, width: int) ->
     return blocks or [Block.empty(width)]
 
 
-def _places(rows: Rows, keys: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For each block, the (B, n) positions of its rows, and its batches' sizes and keys."""
+def _gathered(rows: Rows, place: Place) -> Block:
+    index, sizes, keys = place
+    x = rows.x.index_select(0, index.flatten()).unflatten(0, index.shape)
+    offsets = None if rows.exposures is None else rows.exposures[index].log()
+    weights = None if rows.sample_weights is None else rows.sample_weights[index]
+    return Block(x, rows.y[index], sizes, keys, offsets, weights)
+
+
+def _places(rows: Rows, keys: Tensor) -> Iterator[Place]:
+    """One for each block."""
     sizes, columns = rows.owners.bincount(minlength=len(keys)), rows.x.shape[1]
     by_owner = rows.owners.argsort(stable=True)
     starts = sizes.cumsum(0) - sizes

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 KEY_RANGE = 2**62
+BY_ROW = "x", "y", "offsets", "weights"  # a block's fields that have an entry for each row
 PIECE_CELLS = 2**20  # numbers in one piece of work, which then stays near the cache
 MOST_TRIALS = 2**24  # in one row, so that a count of trials cannot overflow
 

@@ -1,9 +1,11 @@
 """The fixed cells into which a sums-only node cuts its clients, and which no sum may split."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from fedmix.core.block import KEY_RANGE, Block, scramble
 from fedmix.schema import Table
@@ -50,6 +52,16 @@ class Cells:
 
     def disguised(self, blocks: list[Block]) -> list[Block]:
         """For choosing among batches: each bears its cell's key, and its cell's least size."""
+        if (mark := blocks[0].keys) not in self._disguises:
+            self._disguises[mark] = self._disguised(blocks)
+        return list(self._disguises[mark])
+
+    @cached_property
+    def _disguises(self) -> WeakTensorKeyDictionary:
+        """Every step needs them. They go when the node frees its blocks."""
+        return WeakTensorKeyDictionary()
+
+    def _disguised(self, blocks: list[Block]) -> list[Block]:
         cells = [self.of(block.keys) for block in blocks]
         sizes = torch.cat([block.lengths for block in blocks])
         least = torch.zeros_like(sizes).scatter_reduce(
@@ -60,9 +72,10 @@ class Cells:
             for block, own in zip(blocks, cells, strict=True)
         ]
 
-    def folds(self, keys: Tensor, count: int) -> Tensor:
-        """(B,) dealt in turn, so that each fold has short batches and long."""
-        return (self.of(keys) + self.turn) % count
-
     def _key(self, cells: Tensor) -> Tensor:
         return ((self.turn / KEY_RANGE + GOLDEN * cells.double()) % 1 * KEY_RANGE).long()
+
+
+def folds_of(keys: Tensor, count: int, cells: Cells | None) -> Tensor:
+    """(B,) the folds that hold out these clients. Cells are dealt in turn, short and long alike."""
+    return (keys if cells is None else cells.of(keys) + cells.turn) % count

@@ -12,9 +12,9 @@ from torch import Tensor
 from fedmix.core.batches import stack_to_keep
 from fedmix.core.block import Block
 from fedmix.core.families.target_types import target_type
-from fedmix.core.robust.copies import find_copies
+from fedmix.core.robust.copies import Repeats, find_copies
 from fedmix.errors import require
-from fedmix.federation.cells import Cells
+from fedmix.federation.cells import Cells, folds_of
 from fedmix.federation.context import FOLDS
 from fedmix.federation.preparation import Preparation
 from fedmix.federation.request import Request
@@ -36,23 +36,15 @@ class ExactRows(Preparation):
         screen, key = self._screened(request), (self._terms(request), request.seed)
         data = screen.data
         cut = partial(Cells.cut, data, self.min_batches, request.seed)
-        # A view that referred to itself would keep the table in memory after the node is gone.
-        plain = NodeView(
+        cells = self.kept("cells", key, cut) if self.min_batches > 1 else None
+        return NodeView(
             lambda: data,
-            lambda: self._encoded(request),
-            blocks=list,  # none yet: they are made from this view
-            cells=self.kept("cells", key, cut) if self.min_batches > 1 else None,
+            lambda: self._curved(request, cells),
+            lambda: self._blocks(request, cells),
+            cells=cells,
             left_out=screen.counts if self.min_batches == 1 else (),
             apart=screen.apart,
-            # Found without the curves, which are equal for equal rows.
-            find_copies=lambda: self.kept(
-                "copies", self._coding(request), lambda: find_copies(self._encoded(request))
-            ),
-        )
-        return replace(
-            plain,
-            rows=lambda: self._curved(request, plain),
-            blocks=lambda: self._blocks(request, plain),
+            find_copies=lambda: self._copies(request),
         )
 
     def rows(self, request: Request[Any]) -> Arrays:
@@ -100,7 +92,12 @@ class ExactRows(Preparation):
         key = self._coding(request)
         return self.kept("encoded", key, lambda: _encode(self._screened(request).data, request))
 
-    def _curved(self, request: Request[Any], view: NodeView) -> Arrays:
+    def _copies(self, request: Request[Any]) -> tuple[Tensor, Repeats]:
+        """Found without the curves, which are equal for equal rows."""
+        key = self._coding(request)
+        return self.kept("copies", key, lambda: find_copies(self._encoded(request)))
+
+    def _curved(self, request: Request[Any], cells: Cells | None) -> Arrays:
         rows, curves = self._encoded(request), request.curves
         extra = [] if request.shocks is None else [request.shocks(rows.x)]
 
@@ -108,7 +105,7 @@ class ExactRows(Preparation):
             assert curves is not None
             curves.check(rows.x.shape[1])
             require(len(curves.coefficients) > FOLDS, "the curves lack their folds")
-            folds = view.folds(client_keys(rows.clients, request.seed), FOLDS)
+            folds = folds_of(client_keys(rows.clients, request.seed), FOLDS, cells)
             return curves.held_out(rows.x, folds[rows.owners])
 
         if curves is not None:
@@ -119,17 +116,17 @@ class ExactRows(Preparation):
             else rows
         )
 
-    def _blocks(self, request: Request[Any], view: NodeView) -> list[Block]:
+    def _blocks(self, request: Request[Any], cells: Cells | None) -> list[Block]:
         whitening = request.frame
 
         def stacked() -> list[Block]:
-            rows, width = self._curved(request, view), len(whitening.centre)
+            rows, width = self._curved(request, cells), len(whitening.centre)
             require(
                 rows.x.shape[1] == width,
                 f"the node has {rows.x.shape[1]} columns, and the others {width}",
             )
-            if request.without_copies:
-                rows = rows.take((~view.copies()[0]).nonzero()[:, 0].numpy())
+            if request.without_copies and cells is None:  # screening has dropped those of cells
+                rows = rows.take((~self._copies(request)[0]).nonzero()[:, 0].numpy())
             keys = client_keys(rows.clients, request.seed)
             blocks = stack_to_keep(rows, keys, whitening.apply, whitening.width)
             # Surveyed rows never fail this, so a later overflow is the fit's fault, not the node's.

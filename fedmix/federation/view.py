@@ -11,7 +11,7 @@ from torch import Tensor
 from fedmix.core.block import Block
 from fedmix.core.robust.copies import Repeats
 from fedmix.core.robust.sums import NO_SIEVE, SIEVE, Sieve
-from fedmix.federation.cells import Cells
+from fedmix.federation.cells import Cells, folds_of
 from fedmix.federation.context import FOLDS, LONGEST_COUNTED
 from fedmix.federation.dp.noise import Noise
 from fedmix.schema import Table
@@ -76,13 +76,9 @@ class NodeView:
         taken = [block.take(mask) for mask, block in zip(masks, blocks, strict=True) if mask.any()]
         return taken or [Block.empty(blocks[0].x.shape[2])]
 
-    def folds(self, keys: Tensor, count: int) -> Tensor:
-        """The folds that hold out the clients with these keys."""
-        return keys % count if self.cells is None else self.cells.folds(keys, count)
-
     def held_out(self, block: Block, folds: int) -> Tensor:
         """(B, folds) whether a fold holds a client out. A single one holds out a third."""
-        own = self.folds(block.keys, max(folds, FOLDS))
+        own = folds_of(block.keys, max(folds, FOLDS), self.cells) if folds else block.keys
         return own[:, None] == torch.arange(folds).to(own)
 
     def held_blocks(self, wanted: Callable[[Block], Tensor], fold: int, folds: int) -> list[Block]:
