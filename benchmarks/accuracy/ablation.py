@@ -22,6 +22,7 @@ from benchmarks.data.probes import PROBES, Probe
 from benchmarks.markdown import markdown
 from fedmix import Model
 from fedmix.core.policy import CHOICE, EM, MOVES, PRIORS, ROBUST, TUNING
+from fedmix.recipes.auto import models
 from fedmix.recipes.auto.policy import MODELS, SEARCH
 
 ALL_RULES = "all rules"
@@ -30,10 +31,11 @@ NOTABLE = 1.005  # the ratio of errors from which the worst case is named
 NEVER = 10**9
 NUMBERS, LABELS = ("scenarios", "shapes", "numbers"), ("labels",)
 DIGITS = *LABELS, "digits"
+GROUPS = "mixed", "drawn groups", "numbers"
 
 
 class Rule(NamedTuple):
-    policy: Any
+    policy: Any  # or the module of a rule that has no number
     off: dict[str, Any]
     acts_on: tuple[str, ...] = NUMBERS + LABELS
 
@@ -52,20 +54,22 @@ RULES = {
     "softer ridge on groups": Rule(PRIORS, {"softened": 1.0}, DIGITS),
     "prior of uncorrelated effects": Rule(PRIORS, {"uncorrelated_clients": 0.01}),
     "its yielding to many clients": Rule(PRIORS, {"telling_clients": inf}, ("aligned", "numbers")),
+    "prior of a common covariance": Rule(PRIORS, {"typical_clients": 0.0}, GROUPS),
     "modest slopes": Rule(PRIORS, {"modest_slopes": 1.0}),
     "least squares for newcomers": Rule(PRIORS, {"line_beyond_chance": inf}, NUMBERS),
     "splits": Rule(MOVES, {"split_margin": inf}, ("scenarios", "close")),
-    "wild batches": Rule(ROBUST, {"batch_slack": inf}, ("shapes",)),
+    "wild batches": Rule(ROBUST, {"batch_slack": inf}, ("wild",)),
     "wild rows in a history": Rule(ROBUST, {"cauchy_rows": 0.0}, ("scenarios", "shapes")),
-    "least squares swayed": Rule(ROBUST, {"swayed": inf}, ("swayed",)),
+    "least squares swayed": Rule(ROBUST, {"swayed": inf}, ("wild",)),
     "ladders of outliers": Rule(ROBUST, {"rung": inf}, ("scenarios",)),
     "crowds of outliers": Rule(ROBUST, {"crowd": NEVER}, ("scenarios",)),
     "shadowed outliers": Rule(ROBUST, {"dwarfed": inf}, ("scenarios",)),
-    "least worthwhile lead": Rule(CHOICE, {"worthwhile": 0.0}, ("mixed", "numbers")),
-    "decisive lead": Rule(CHOICE, {"decisive": inf}, (*NUMBERS, "panels")),
-    "weights on dominant clients": Rule(CHOICE, {"dominant": 1e6}),
+    "least worthwhile lead": Rule(CHOICE, {"worthwhile": 0.0}, ("shapes", "awkward")),
+    "decisive lead": Rule(CHOICE, {"decisive": inf}, ("shapes", "awkward", "panels")),
+    "weights on dominant clients": Rule(CHOICE, {"dominant": 1e6}, ("shapes", "numbers", "wild")),
     "resting lost models": Rule(CHOICE, {"lost": inf}),
-    "six folds": Rule(CHOICE, {"few_for_folds": 0}, ("shapes", "numbers")),
+    "six folds": Rule(CHOICE, {"few_for_folds": 0}, ("awkward", "numbers")),
+    "fewer turns for many clients": Rule(CHOICE, {"many_for_turns": NEVER}, GROUPS),
     "least rush": Rule(SEARCH, {"least_rush": 0}),
     "starving": Rule(SEARCH, {"feeding_rows": 0.0}),
     "early bar": Rule(SEARCH, {"early_bar": 1.0}, ("scenarios", "faint")),
@@ -79,10 +83,14 @@ RULES = {
     "a list that leads": Rule(SEARCH, {"matters": inf}, ("scenarios",)),
     "early slopes": Rule(MODELS, {"few_clients": 0}),
     "late folds": Rule(MODELS, {"forgetful": NEVER}, ("numbers",)),
-    "a second round": Rule(MODELS, {"second_round": 0}, ("mixed", "numbers")),
+    "a second round": Rule(MODELS, {"second_round": 0}, GROUPS),
     "a last round for groups": Rule(MODELS, {"last_round": 0}, ("mixed", "numbers", "labels")),
-    "longer lists wait": Rule(MODELS, {"few_groups": NEVER}, ("mixed", "numbers")),
-    "a clear size need not wait": Rule(MODELS, {"clear_jump": inf}, ("mixed",)),
+    "longer lists wait": Rule(MODELS, {"few_groups": NEVER}, GROUPS),
+    "young groups go on": Rule(MODELS, {"climbing": inf}, GROUPS),
+    "a clear size need not wait": Rule(MODELS, {"clear_jump": inf}, GROUPS),
+    "groups start with one group's noise": Rule(
+        models, {"_with_noise_of": lambda _, own: own}, GROUPS
+    ),
     "distinct groups": Rule(MODELS, {"apart": inf}, ("scenarios",)),
     "natural size": Rule(MODELS, {"flat_cost": inf}, ("mixed",)),
     "narrowing": Rule(MODELS, {"trusts": (1.0,)}, ("fanned", "numbers")),

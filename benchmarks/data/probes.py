@@ -122,15 +122,30 @@ def wild(part: str) -> Probe:
     return _of([*(data | {part: data[part]._replace(y=y)}).values()])
 
 
-def one_wild_target() -> Probe:
-    training, *later = shapes.Shape(clients=24, noise=0.3).data(0)
-    return _of([training._replace(y=np.append(1e5, training.y[1:])), *later])
+def awkward(seed: int) -> Probe:
+    return _of(shapes.draw(seed).data(0))
 
 
-def wild_client() -> Probe:
+def wild_clients(count: int, factor: float) -> Probe:
     training, *later = shapes.Shape(slopes=1).data(0)
-    y = np.where(training.clients == 0, 1000, 1) * training.y
+    y = np.where(training.clients < count, factor, 1) * training.y
     return _of([training._replace(y=y), *later])
+
+
+def drawn_groups(seed: int) -> Probe:
+    """Two to six groups, around which the clients' levels vary, and perhaps their slopes."""
+    rng = np.random.default_rng(seed)
+    groups, d, known = rng.integers(2, 7), rng.choice([3, 6, 10]), rng.choice([60, 150, 400])
+    rows, level = rng.choice([6, 12, 20]), rng.choice([0.3, 1, 2])
+    spreads, noise = np.array([level] + [rng.choice([0, 0.15, 0.4])] * d), rng.choice([0.5, 1])
+    centres, count = rng.normal(size=(groups, 1 + d)), known + NEW_CLIENTS // 2
+    weights = centres[rng.integers(groups, size=count)] + spreads * rng.normal(size=(count, 1 + d))
+    clients = np.arange(count).repeat(rows)
+    x = rng.normal(size=(len(clients), d))
+    y = weights[clients, 0] + (weights[clients, 1:] * x).sum(1) + noise * rng.normal(size=len(x))
+    shown = np.arange(len(x)) % rows < REVEALED
+    parts = clients < known, (clients >= known) & shown, (clients >= known) & ~shown
+    return _of([(x[part], y[part], clients[part]) for part in parts])
 
 
 def fanned(seed: int) -> Probe:
@@ -184,7 +199,7 @@ PROBES: dict[str, dict[str, Callable[[], Probe]]] = {
     | {"small groups": lambda: _of(shapes.small_groups(0))},
     "shapes": {name: partial(table, name) for name in SHAPES.split()}
     | {f"wild {part}": partial(wild, part) for part in ("training", "history")}
-    | {"wild client": wild_client, "giant": lambda: _of(shapes.giant(0))},
+    | {"wild client": partial(wild_clients, 1, 1000), "giant": lambda: _of(shapes.giant(0))},
     "numbers": {name: partial(table, name) for name in cases.TABLES if name not in SLOW_TABLES},
     "labels": {name: partial(table, name) for name in DISCRETE_TABLES.split()}
     | {"wide labels": partial(logistic, 30, 2), "blind labels": partial(logistic, 22, 3)},
@@ -198,7 +213,13 @@ PROBES: dict[str, dict[str, Callable[[], Probe]]] = {
     "aligned": {"aligned slopes": aligned},
     "products": {"many products": many_products},
     "heads": {"skewed digits": skewed_head},
-    "swayed": {"one wild target": one_wild_target},
+    "wild": {
+        f"{count} clients × {factor}": partial(wild_clients, count, factor)
+        for count in (2, 6, 15)
+        for factor in (10, 50, 1000)
+    },
+    "drawn groups": {f"drawn groups {seed}": partial(drawn_groups, seed) for seed in range(20, 40)},
+    "awkward": {f"drawn-{seed}": partial(awkward, seed) for seed in range(2010, 2025)},
     "close": {"close pairs": close_pairs},
     "panels": {
         f"{name}, split {seed}": partial(panel, package, name, client, y, seed)

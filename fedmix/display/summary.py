@@ -24,8 +24,8 @@ OLD_RULE = "± is the standard error of the difference from the chosen one."
 RULE = (
     "Clients with very large errors weigh less.\n"
     "± is the standard error of the difference from the one that beats it, or the chosen one.\n"
-    "Of the unbeaten, the fewest groups win; with one group, the log-likelihood decides,\n"
-    "or the error for a wide head or with time."
+    "Of the unbeaten, the fewest groups win. With one group, the log-likelihood decides among\n"
+    "those whose error shows a gain, or the error itself for a wide head or with time."
 )
 
 Lines = list[tuple[str, list[str]]]  # each with its name, and a cell for each group
@@ -174,7 +174,8 @@ def _standing(one: Standing) -> list[object]:
     verdict = "chosen" if one["chosen"] else f"± {_two_digits(one['se'])}"
     if "beaten_by" in one:
         verdict = f"beaten by {one['beaten_by'] + 1}, ± {_two_digits(one['beaten_se'])}"
-    return [one["groups"], f"{one['mse']:.4g}", f"{one.get('likelihood', 0):+.3g}", verdict]
+    likelihood = f"{one['likelihood']:.3g}" if "likelihood" in one else ""
+    return [one["groups"], f"{one['mse']:.4g}", likelihood, verdict]
 
 
 def _lines(names: list[str], values: list[np.ndarray]) -> Lines:

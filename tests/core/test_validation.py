@@ -13,26 +13,31 @@ from tests.support import batches_of, block_of, ragged_block
 TOTAL, CAP = 1e5, 1e6
 
 
-def test_errors_are_those_on_unrevealed_rows():
+@pytest.mark.parametrize("turns", [2, 4])
+def test_errors_are_those_on_unrevealed_rows(turns):
     block, models = ragged_block([2, 5, 20], 4), [PLAIN, MIXED]
     errors = torch.zeros(3, 2).double()
     for client, (x, y) in enumerate(batches_of(block.shuffled(0))):
         size, count = len(y), {2: 1, 5: 3, 20: 8}[len(y)]
-        for turn in range(4):
-            order = torch.arange(size).roll(-turn * max(size // 4, 1))
+        for turn in range(turns):
+            order = torch.arange(size).roll(-turn * max(size // turns, 1))
             shown, hidden = order[:count], order[count:]
             for column, model in enumerate(models):
                 own = ClientPosterior.of(block_of(x[None, shown], y[None, shown]), model).weights[0]
-                errors[client, column] += size * (x[hidden] @ own - y[hidden]).square().mean() / 4
-    scores = Scores.of(block, models, TOTAL, CAP)
+                errors[client, column] += (
+                    size / turns * (x[hidden] @ own - y[hidden]).square().mean()
+                )
+    scores = Scores.of(block, models, TOTAL, CAP, turns=turns)
     assert torch.allclose(CAP * scores.errors, errors.sum(0)) and scores.rows == 27
     spread = (errors[:, 0] - errors[:, 1]).std(correction=0) * 3**0.5
     assert torch.allclose(CAP * scores.leads.standard_errors[0, 1], spread)
-    likelihoods = [dense_joint(block, model).logsumexp(1).sum() for model in models]
-    assert torch.allclose(scores.likelihoods, torch.stack(likelihoods))
+    lone = [model[:1].normalised() for model in models]
+    likelihoods = torch.stack([dense_joint(block, model).sum() for model in lone])
+    assert torch.allclose(Scores.of(block, lone, TOTAL, CAP).likelihoods, likelihoods)
 
     cap = float(errors.amax(1).median())  # so one client of the three weighs less
-    weights, capped = (cap / errors.amax(1)).clamp(max=1), Scores.of(block, models, TOTAL, cap)
+    weights = (cap / errors.amax(1)).clamp(max=1)
+    capped = Scores.of(block, models, TOTAL, cap, turns=turns)
     assert torch.allclose(cap * capped.errors, weights @ errors)
     assert torch.allclose(capped.weighed_rows, weights @ doubles(2, 5, 20))
 

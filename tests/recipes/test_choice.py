@@ -6,12 +6,14 @@ import pytest
 import torch
 
 import fedmix
+from benchmarks.data.probes import drawn_groups
 from fedmix.core.block import Block
 from fedmix.core.mixture.choice import Leads
 from fedmix.core.mixture.e_step import Statistics
 from fedmix.core.mixture.em import Constraints, EMState
 from fedmix.core.mixture.parameters import Mixture
 from fedmix.core.mixture.validation import Scores
+from fedmix.federation.context import FitContext
 from fedmix.federation.node import Node
 from fedmix.federation.settings import Settings
 from fedmix.federation.view import NodeView
@@ -83,14 +85,37 @@ def test_a_plain_list_comes_before_a_likelier_one_with_random_effects():
 
 
 @pytest.mark.parametrize(
-    ("error", "exact", "expected"),
-    [(99, True, False), (70, True, True), (99, False, True)],
-    ids=["settled", "groups lead", "folds not yet forgotten"],
+    ("error", "pace", "exact", "expected"),
+    [
+        (99, 0, True, False),
+        (70, 0, True, True),
+        (99, 1e3, True, True),
+        (101, 1e3, True, False),
+        (99, 0, False, True),
+    ],
+    ids=[
+        "settled",
+        "groups lead",
+        "groups still climb",
+        "but from behind",
+        "folds not yet forgotten",
+    ],
 )
-def test_a_second_round_follows_only_if_it_might_change_the_choice(error, exact, expected):
+def test_a_second_round_follows_only_if_it_might_change_the_choice(error, pace, exact, expected):
     (one, two), scores = compared((CORRELATED, 1, 100, 0, 0), (MIXED_GROUPS, 2, error, 10, 0))
     one = replace(one, constraints=Constraints(exact=exact))
-    assert choice.is_open((one, two), scores, 0) == expected
+    two = replace(two, fits=(replace(two.fits[0], paces=doubles(pace, pace)),))
+    context = FitContext(Settings(), sizes=doubles(*[0] * 8, CLIENTS), rows=8 * CLIENTS)
+    context = replace(context, whitening=first_whitening())
+    assert choice.is_open((one, two), scores, 0, context) == expected
+
+
+def first_whitening():
+    node = Node(hold(randn(80, 2), randn(80, 3)[:, 2], torch.arange(80) // 8))
+    state = first_state(Settings())
+    while state.context.whitening is None:
+        state, _ = state.advance(node.answer(state.request()))
+    return state.context.whitening
 
 
 def test_a_table_that_plainly_has_one_group_takes_one_round():
@@ -151,3 +176,14 @@ def test_a_polish_that_ran_away_gives_its_likeliest_step(converged):
     best = ComparedModel(CORRELATED, (EMState.start(MIXED[:1]),), Constraints(), objective=-1.0)
     last = replace(best, fits=(EMState.start(MIXED[1:2]),), objective=-2.0, converged=converged)
     assert torch.equal(Polishing(last, 0, best).mixture.weights[0], MIXED.weights[int(converged)])
+
+
+def test_groups_with_random_slopes_are_found_though_a_plain_list_takes_those_for_noise():
+    probe = drawn_groups(122)  # six groups, which one group with random slopes seems to match
+    model, (x, y, clients) = probe.fit(), probe.scored
+    lone = probe.fit(groups=1)
+    found, single = (
+        ((one.posterior(*probe.history).predict(x, clients).numpy() - y) ** 2).mean()
+        for one in (model, lone)
+    )
+    assert len(model.shares) > 1 and found < 0.6 * single

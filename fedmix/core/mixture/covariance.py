@@ -35,12 +35,13 @@ def growth(
     typical = torch.einsum("k,kij->ij", old.shares / old.dispersions, old.covariances)
     typical = typical + LEAST_RATIO * identity
     modest = torch.where(old.directions[old.intercepts].any(0), 1.0, PRIORS.modest_slopes)
+    typical_clients = PRIORS.typical_clients * (len(old) > 1)
     uncorrelated = (modest * own_variances(typical, float(sums.clients.sum()))).diag()
-    prior = PRIORS.uncorrelated_clients * uncorrelated
+    prior = typical_clients * typical + PRIORS.uncorrelated_clients * uncorrelated
     prior = torch.linalg.solve(old.factors, dispersions[:, None, None] * prior)
     free = identity if structure == "diagonal" else 1
     seen = sums.seen + torch.linalg.solve(old.factors, prior.mT)
-    expected = sums.expected + PRIORS.uncorrelated_clients * identity
+    expected = sums.expected + (typical_clients + PRIORS.uncorrelated_clients) * identity
     inverse_root = power(free * expected, -0.5)
     return power(inverse_root @ (free * seen) @ inverse_root, rates[:, None] / 2)
 

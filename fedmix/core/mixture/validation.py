@@ -29,7 +29,7 @@ class Standing(TypedDict):
     mse: float | None
     se: float | None  # of its difference from the chosen model
     chosen: bool
-    likelihood: NotRequired[float]  # its logarithm for each row, less the chosen model's
+    likelihood: NotRequired[float]  # of one group: its logarithm for each row, less the best's
     beaten_by: NotRequired[int]  # if it is out, the position of a model that is clearly better
     beaten_se: NotRequired[float]  # of that difference
 
@@ -40,7 +40,7 @@ class Scores:
 
     errors: Tensor  # (M,)
     products: Tensor = field(metadata={SQUARES: True})  # (M, M) of each client's errors
-    likelihoods: Tensor  # (M,) logarithms, of all a client's rows; 0 unless asked for
+    likelihoods: Tensor  # (M,) logarithms, of all a client's rows; for one group, if asked for
     clients: Tensor  # ()
     rows: Tensor  # ()
     weighed_rows: Tensor  # () that the errors count for
@@ -54,16 +54,18 @@ class Scores:
         sieve: Sieve = SIEVE,
         clock: Tensor | None = None,
         likelihoods: bool = True,
+        turns: int = CHOICE.turns,
     ) -> "Scores":
         """`total` is the pooled model's error on all clients.
 
         A client whose error under some model is above the `cap` weighs so much less under all.
         """
         block = scored_batches(sieve.scored_rows(block, models, total))
-        errors, rows = weighed_errors(block, models, total, cap, clock)
+        errors, rows = weighed_errors(block, models, total, cap, clock, turns)
         evidence = errors.new_zeros(len(models))
         for at, model in enumerate(models if likelihoods else ()):
-            evidence[at] = Explanation.of(block, model).joint.logsumexp(1).sum()
+            if len(model) == 1:  # errors alone choose among groups
+                evidence[at] = Explanation.of(block, model).joint.sum()
         return Scores(
             errors.sum(0),
             errors.T @ errors,
@@ -103,31 +105,34 @@ def scored_batches(block: Block) -> Block:
 
 
 def weighed_errors(
-    block: Block, models: Sequence[Mixture], total: float, cap: float, clock: Tensor | None = None
+    block: Block,
+    models: Sequence[Mixture],
+    total: float,
+    cap: float,
+    clock: Tensor | None = None,
+    turns: int = CHOICE.turns,
 ) -> tuple[Tensor, Tensor]:
     """(B, M) each client's errors in units of the `cap`, and the (B,) rows that they count for."""
     rows, ceiling = block.lengths.clamp(max=CHOICE.scored).double(), CEILING * total
-    errors = unseen_errors(block, models) if clock is None else later_errors(block, models, clock)
+    errors = (
+        unseen_errors(block, models, turns) if clock is None else later_errors(block, models, clock)
+    )
     errors = (rows[:, None] * errors).nan_to_num(ceiling).clamp(max=ceiling)
     largest = errors.amax(1).clamp(min=cap)
     return errors / largest[:, None], rows * cap / largest
 
 
-def unseen_errors(block: Block, models: Sequence[Mixture]) -> Tensor:
-    """(B, M) mean losses on the rows that a client has not revealed."""
-    order = block.drawn(CHOICE.turns * CHOICE.revealed)
-    everyone = torch.arange(len(block)).repeat(CHOICE.turns)
-    turns = torch.arange(CHOICE.turns).repeat_interleave(len(block))[:, None]
+def unseen_errors(block: Block, models: Sequence[Mixture], turns: int = CHOICE.turns) -> Tensor:
+    """(B, M) mean losses on the rows that a client has not revealed, over so many `turns`."""
+    order = block.drawn(turns * CHOICE.revealed)
+    everyone = torch.arange(len(block)).repeat(turns)
+    turn = torch.arange(turns).repeat_interleave(len(block))[:, None]
     drawn = block.lengths.clamp(max=order.shape[1])[everyone, None]
-    counts, ranks = (
-        ((drawn + 1) // 2).clamp(max=CHOICE.revealed),
-        torch.arange(order.shape[1])[: CHOICE.revealed],
-    )
-    index = order[everyone].gather(
-        1, (ranks + turns * (drawn // CHOICE.turns).clamp(min=1)) % drawn
-    )
+    counts = ((drawn + 1) // 2).clamp(max=CHOICE.revealed)
+    ranks = torch.arange(order.shape[1])[: CHOICE.revealed]
+    index = order[everyone].gather(1, (ranks + turn * (drawn // turns).clamp(min=1)) % drawn)
     hidden = block.trials[everyone].scatter_add(1, index, -(ranks < counts).long())
-    hidden = hidden.view(CHOICE.turns, *block.y.shape)
+    hidden = hidden.view(turns, *block.y.shape)
     repeated = block.single_trials().batches(everyone)
     history = repeated.pick_rows(index, counts[:, 0])
     errors = []

@@ -27,8 +27,8 @@ def winner(
     """Its position.
 
     Of the models that no other clearly beats, it has the fewest groups. Of several with one
-    group, it is the likeliest. A list that leads comes before all. A head's likelihood is too
-    rough for that, so it comes after the others. With `by_error`, errors break the tie.
+    group, it is the likeliest whose error shows a gain. A list that leads comes before all.
+    A head's likelihood is too rough, so it comes last. With `by_error`, errors break the tie.
     """
     leads, likelihoods = scores.leads, scores.likelihoods.tolist()
     errors, rivals = leads.errors.tolist(), zip(models, leads.beaten_by(), strict=True)
@@ -47,13 +47,19 @@ def winner(
     return leads.first_unbeaten(sorted(range(len(models)), key=rank))
 
 
-def is_open(models: Sequence[ComparedModel], scores: Scores, chosen: int) -> bool:
+def is_open(
+    models: Sequence[ComparedModel], scores: Scores, chosen: int, context: FitContext
+) -> bool:
     """Whether more steps, or longer lists, might change the choice."""
     lone = [at for at, one in enumerate(models) if len(one.mixture) == 1]
     best = min(lone, key=lambda at: float(scores.errors[at]), default=None)
-    groups_promise = best is None or scores.leads.beaten_by()[best] is not None
+    if best is None or scores.leads.beaten_by()[best] is not None:
+        return True
+    notably = MODELS.climbing * context.rows * context.compared.length
+    ahead = (one for one, gain in zip(models, scores.leads.gains[best], strict=True) if gain > 0)
+    rising = any(one.name == MIXED_GROUPS and one.climbs(notably) for one in ahead)
     # Without curvatures, a fit is slow to forget a fold.
-    return groups_promise or any(one.tuning for one in models) or not models[chosen].constraints.exact
+    return rising or any(one.tuning for one in models) or not models[chosen].constraints.exact
 
 
 def may_remember(model: ComparedModel, context: FitContext) -> bool:
@@ -70,7 +76,8 @@ def standings(
     cap = error_cap([one.fits[0].predictive for one in models], context)
     unit = cap * context.frame.scale**2 / scores.weighed_rows
     errors, doubts = (unit * scores.errors).tolist(), (unit * leads.standard_errors).tolist()
-    likelihoods = ((scores.likelihoods - scores.likelihoods[chosen]) / scores.rows).tolist()
+    likelihoods = (scores.likelihoods / scores.rows).tolist()
+    lone = {at: likelihoods[at] for at, one in enumerate(models) if len(one.mixture) == 1}
     for at, rival in enumerate(leads.beaten_by()) if scores.rows else ():
         standing = Standing(
             model=models[at].name,
@@ -78,8 +85,9 @@ def standings(
             mse=errors[at],
             se=doubts[at][chosen],
             chosen=at == chosen,
-            likelihood=likelihoods[at],
         )
+        if at in lone:
+            standing["likelihood"] = lone[at] - max(lone.values())
         if rival is not None:
             standing |= {"beaten_by": rival, "beaten_se": doubts[at][rival]}
         scored.append(standing)

@@ -67,4 +67,7 @@ class Comparison:
 def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
     """Of models by fold."""
     cap, clock = error_cap(models[0], context), context.drift.clock if context.drift else None
-    return AskScores(tuple(map(tuple, models)), context.compared, total_loss(context), cap, clock)
+    many = context.at_least(CHOICE.turns) >= CHOICE.many_for_turns
+    turns = CHOICE.fewer_turns if many else CHOICE.turns
+    by_fold = tuple(map(tuple, models))
+    return AskScores(by_fold, context.compared, total_loss(context), cap, clock, turns=turns)

@@ -38,10 +38,12 @@ def beside_search(context: FitContext) -> list[ComparedModel]:
     return [one.unfolded() if forgets and one.constraints.exact else one for one in simple]
 
 
-def after_search(plain: Mixture, leads: bool, context: FitContext) -> tuple[Models, Models]:
+def after_search(
+    plain: Mixture, leads: bool, lone: Mixture | None, context: FitContext
+) -> tuple[Models, Models]:
     """The list and what can be made of it, and then those models that can wait.
 
-    A list that `leads` and is distinct is just scored.
+    A list that `leads` and is distinct is just scored. `lone` is one group with random slopes.
     """
     outliers, most = outlier_components(plain, context.frame, context.rows), context.settings.groups
     groups, allowed = plain[~outliers], plain
@@ -61,6 +63,8 @@ def after_search(plain: Mixture, leads: bool, context: FitContext) -> tuple[Mode
         slopes.append(personal_head(context, plain.mean))
     if not plain.family.linear:  # a label or a count says too little to set slopes within a group
         mixed = _with_effects(plain, _intercepts(context), context)
+    elif lone is not None:
+        mixed = _with_noise_of(lone, mixed)
     first, reserve = _mixed_groups(plain, mixed, context)
     return [*slopes, *first, listed], reserve
 
@@ -143,6 +147,19 @@ def _with_effects(plain: Mixture, directions: Tensor, context: FitContext) -> Mi
     factors = spreads[:, None, None] * torch.eye(rank)
     name = context.frame.response.family_name
     return replace(plain, factors=factors, directions=directions, family_name=name)
+
+
+def _with_noise_of(lone: Mixture, mixed: Mixture) -> Mixture:
+    """A plain list takes its clients' effects for noise, and EM would be slow to part the two.
+
+    So the groups start with the noise of one group with random slopes, and the rest is effects.
+    """
+    noise = (lone.dispersions / (mixed.shares @ mixed.dispersions)).clamp(max=1)
+    turned = mixed.directions.T @ lone.directions @ lone.factors[0]
+    shape = turned @ turned.T / turned.square().sum()
+    effects = ((1 - noise) * mixed.dispersions)[:, None, None] * shape + noise * mixed.covariances
+    factors = torch.linalg.cholesky(effects)
+    return replace(mixed, dispersions=noise * mixed.dispersions, factors=factors)
 
 
 def shows_groups(plain: Mixture) -> bool:

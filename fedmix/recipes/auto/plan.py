@@ -31,7 +31,7 @@ from fedmix.recipes.auto.policy import MODELS, SEARCH
 from fedmix.recipes.auto.refinement import Comparing, Refining, Settling
 from fedmix.recipes.auto.search import Search
 from fedmix.recipes.auto.tiling import TILED, Tiling
-from fedmix.recipes.common.compared import GROUPS, HEAD, POOLED, ComparedModel
+from fedmix.recipes.common.compared import CORRELATED, GROUPS, HEAD, POOLED, ComparedModel
 from fedmix.recipes.common.course import OpenRecipe
 from fedmix.recipes.common.polishing import Polishing
 from fedmix.recipes.paper.discovery import Discovering
@@ -113,7 +113,10 @@ def _compare(state: State, stage: Refining) -> State:
     if search and context.wide:
         later = heads.after_search(search.mixture, context)
     elif search:
-        later, reserve = models.after_search(search.mixture, leads, context)
+        lone = next(
+            (one.mixture for one in stage.comparison.models if one.name == CORRELATED), None
+        )
+        later, reserve = models.after_search(search.mixture, leads, lone, context)
     earlier = tuple(one.folded(context) for one in stage.comparison.models)
     comparison = replace(stage.comparison, models=earlier).joined(later, context)
     first, second, last = _rounds(state)

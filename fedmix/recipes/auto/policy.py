@@ -47,6 +47,7 @@ class ModelPolicy:
     usual_sizes: tuple[int, ...] = (2, 3, 4, 8)  # to which the list is merged down
     few_groups: int = 2  # longer lists are dear, and wait until a shorter one shows promise
     clear_jump: float = 3.0  # in the cost of mergers: the list has that size, and need not wait
+    climbing: float = 0.01  # nats per row in a step: groups that lead and climb so, go on
     drifting_sizes: tuple[int, ...] = (2, 3)  # the same with time, which makes each group dear
     flat_cost: float = 0.1  # nats per row: mergers cheaper than this are alike
     settling: float = 0.25  # of the exchanges left, for a wide fit's models of one group

@@ -165,7 +165,7 @@ class Comparing(Stage[FitAnswer]):
         scored = self.comparison.scored(scores)
         later = scored.joined(self.reserve, context)
         contested = any(not one.resting for one in later.models if one is not scored.models[chosen])
-        if self.second and contested and choice.is_open(models, scores, chosen):
+        if self.second and contested and choice.is_open(models, scores, chosen, context):
             return replace(self, comparison=later, left=self.second, second=0, reserve=())
         if self.last and choice.may_remember(scored.models[chosen], context):
             return replace(self, comparison=scored, left=self.last, second=0, last=0, reserve=())

@@ -91,6 +91,11 @@ class ComparedModel:
     def pace(self) -> float:
         return math.inf if self.objective is None else self.fits[0].pace(1)
 
+    def climbs(self, notably: float) -> bool:
+        """Whether its last step has added so much log-likelihood, and more than chance would."""
+        gain = float(self.fits[0].paces.sum()) * (self.mixture.width + 2) / 2
+        return gain > max(notably, CHOICE.like_data * self.mixture.weights.numel())
+
     @property
     def moved_far(self) -> bool:
         """Whether it has gained more than refitting its parameters to like data would."""

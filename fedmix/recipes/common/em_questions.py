@@ -61,11 +61,12 @@ class AskTuning:
         for fold, mixture in enumerate(folds):
             models = neighbours(replace(mixture, prior=self.prior))
             blocks = view.held_blocks(self.window.holds, fold, len(folds))
-            for held in pieces(blocks, lambda block: CHOICE.turns * folds[0].cells(block)):
+            for held in pieces(blocks, lambda block: TUNING.turns * folds[0].cells(block)):
                 held = scored_batches(view.sieve.scored_rows(held.double(), models[:1], self.total))
                 first = held.ranks[: TUNING.rows].expand(len(held), -1)
                 held = held.pick_rows(first, held.sizes.clamp(max=TUNING.rows))
-                losses.append(weighed_errors(held, models, self.total, self.cap)[0].sum(0))
+                errors, _ = weighed_errors(held, models, self.total, self.cap, turns=TUNING.turns)
+                losses.append(errors.sum(0))
         return total(losses)
 
 
@@ -135,7 +136,7 @@ class AskStep:
         return None if self.tuning is None else self.tuning.answer(view, self.fits, self.folds)
 
     def _summed(self, blocks: list[Block], view: NodeView) -> StepAnswer:
-        hold_out = view.can_hold_out(blocks, self.folds)
+        hold_out = self.folds > 0 and view.can_hold_out(blocks, self.folds)
         if hold_out and self.folds == len(self.fits) == 1 and self.probes is None:
             blocks = [block.take(~view.held_out(block, 1)[:, 0]) for block in blocks]
         # A model's folds start alike, and one explanation of the rows then serves them all.
@@ -156,7 +157,7 @@ class AskStep:
             evidence, moves = evidence.expand(-1, *by_fit).flatten(1), None
             held = view.held_out(block, self.folds) & hold_out
             if trials:
-                judges = held[:, 0] if hold_out and self.folds else None
+                judges = held[:, 0] if hold_out else None
                 moves = MoveStatistics.of(
                     block, explained, posterior.flatten(1), evidence, trials, judges
                 )
@@ -179,9 +180,10 @@ class AskScores:
     cap: float  # on one client's error
     clock: Tensor | None = None  # (p,) with it, clients reveal their earlier rows
     likelihoods: bool = False  # whether to add those to the errors
+    turns: int = CHOICE.turns  # sets of rows that each client reveals
 
     def answer(self, view: NodeView, largest: float) -> Scores:
-        terms = self.total, self.cap, view.sieve, self.clock, self.likelihoods
+        terms = self.total, self.cap, view.sieve, self.clock, self.likelihoods, self.turns
 
         def cells(block: Block) -> int:
             return max(one.cells(block) for one in self.models[0])
