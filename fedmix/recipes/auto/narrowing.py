@@ -40,6 +40,14 @@ class Narrowing(Stage[FitAnswer]):
         polishing = self._polishing(context).advance(answer, context) if answer.steps else None
         return replace(self, trust=trust, polishing=polishing)
 
+    def premature(self, context: FitContext) -> bool:
+        """Variances start high, so a verdict to narrow them must wait until they have fallen.
+
+        Only one group on all clients can take its last steps with its folds.
+        """
+        whole = len(self.compared.mixture) == context.turns == context.compared.length == 1
+        return self.trust != 1 and whole and not self.compared.converged
+
     def _polishing(self, context: FitContext) -> Polishing:
         """A sample of the nodes is too rough for one of the last steps."""
         return Polishing(self.compared.alone(context), left=int(context.turns == 1))

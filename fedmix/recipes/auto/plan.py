@@ -57,6 +57,10 @@ class Auto(OpenRecipe):
             case Tiling():
                 noted = state.at(stage, context.remarked(*[TILED] * bool(stage.tiles)))
                 return super().finish(noted, stage.groups, stage.converged)
+            case Narrowing(trust=float(trust)) if stage.premature(context):
+                return state.noting(trust=trust).at(Polishing(stage.compared, state.left))
+            case Polishing(converged=True) if stage.compared.folds and state.left > 0:
+                return state.at(Narrowing(stage.compared))
             case Narrowing(trust=float(trust)):
                 polishing = stage.polishing or Polishing(stage.compared.alone(context), 0)
                 return state.noting(trust=trust).at(replace(polishing, left=state.left))
