@@ -26,7 +26,7 @@ types: .venv/installed-dev
 pytest: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
-# Long trials of accuracy, such as the paper's sixteen groups.
+# The long tests, such as the paper's sixteen groups.
 trials: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m trial
 

@@ -110,6 +110,7 @@ def test_a_deployment_behind_its_proxy_gives_the_in_process_model(tmp_path):
     assert not (tmp_path / "checkpoint.fedmix").exists()
 
 
+@pytest.mark.trial
 def test_fedmix_node_runs_no_code_of_a_run_and_keeps_its_budget_over_restarts(tmp_path):
     """The fit is secure and private, so a node must keep its state from message to message."""
     written, names = tmp_path / "written", ("north", "south")

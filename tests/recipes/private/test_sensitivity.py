@@ -158,6 +158,7 @@ def summed_numbers(request):
     return [path for path in numbers_in(request) if "fitted" not in path]
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("case", ["gaussian", "rare", "count"])
 def test_whatever_one_number_in_a_question_is(case):
     y = {"gaussian": [1e99, 0], "count": [10**15, 0]}.get(case, [1, 0])
