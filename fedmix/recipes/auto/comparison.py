@@ -41,10 +41,11 @@ class Comparison:
     def ask_steps(self, context: FitContext) -> tuple[AskStep, ...]:
         return tuple(one.ask(context.compared, context) for one in self.models if not one.resting)
 
-    def ask_scores(self, context: FitContext) -> AskScores:
+    def ask_scores(self, context: FitContext, rough: bool) -> AskScores:
+        """`rough` scores will do if a further round can settle a close choice."""
         folds = range(min(one.folds for one in self.models))
         models = [[one.fits[fold].predictive for one in self.models] for fold in folds]
-        return replace(ask_scores(models, context), likelihoods=True)
+        return replace(ask_scores(models, context, rough), likelihoods=True)
 
     def stepped(
         self, answers: Sequence[StepAnswer], rate: float, context: FitContext
@@ -64,10 +65,12 @@ class Comparison:
         return replace(self, models=tuple(models))
 
 
-def ask_scores(models: Sequence[Sequence[Mixture]], context: FitContext) -> AskScores:
+def ask_scores(
+    models: Sequence[Sequence[Mixture]], context: FitContext, rough: bool = True
+) -> AskScores:
     """Of models by fold."""
     cap, clock = error_cap(models[0], context), context.drift.clock if context.drift else None
     many = context.at_least(CHOICE.turns) >= CHOICE.many_for_turns
-    turns = CHOICE.fewer_turns if many else CHOICE.turns
+    turns = CHOICE.fewer_turns if many and rough else CHOICE.turns
     by_fold = tuple(map(tuple, models))
     return AskScores(by_fold, context.compared, total_loss(context), cap, clock, turns=turns)

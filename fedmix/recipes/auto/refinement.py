@@ -150,7 +150,8 @@ class Comparing(Stage[FitAnswer]):
 
     def ask(self, context: FitContext) -> AskFits:
         if self._scoring:
-            return AskFits((), context.largest_sum, self.comparison.ask_scores(context))
+            scores = self.comparison.ask_scores(context, rough=self.second > 0)
+            return AskFits((), context.largest_sum, scores)
         return AskFits(self.comparison.ask_steps(context), context.largest_sum)
 
     def advance(self, answer: FitAnswer, context: FitContext) -> "Comparing":
