@@ -65,8 +65,22 @@ def test_groups_need_a_clear_lead_however_likely_they_are(error, doubt, wins):
 
 @pytest.mark.parametrize(
     ("pooled", "slopes", "likelihood", "expected"),
-    [(150, 95, 9, 2), (150, 95, -9, 1), (150, 105, 9, 1), (101, 95, 9, 1), (101, 70, -9, 2)],
-    ids=["likelier", "less likely", "no gain in error", "clients alike", "clearly better"],
+    [
+        (150, 95, 9, 2),
+        (150, 95, -9, 1),
+        (150, 105, 9, 1),
+        (150, 130, 9, 1),
+        (101, 95, 9, 1),
+        (101, 70, -9, 2),
+    ],
+    ids=[
+        "likelier",
+        "less likely",
+        "no gain in error",
+        "beaten",
+        "clients alike",
+        "clearly better",
+    ],
 )
 def test_the_likelihood_settles_what_errors_cannot(pooled, slopes, likelihood, expected):
     simple = (POOLED, 1, pooled, 3, -50), (INTERCEPT, 1, 100, 0, 0)

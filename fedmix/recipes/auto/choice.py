@@ -28,7 +28,8 @@ def winner(
 
     Of the models that no other clearly beats, it has the fewest groups. Of several with one
     group, it is the likeliest whose error shows a gain. A list that leads comes before all.
-    A head's likelihood is too rough, so it comes last. With `by_error`, errors break the tie.
+    A head's likelihood is too rough for that, so it comes after the other models of one group.
+    With `by_error`, errors break the tie.
     """
     leads, likelihoods = scores.leads, scores.likelihoods.tolist()
     errors, rivals = leads.errors.tolist(), zip(models, leads.beaten_by(), strict=True)
